@@ -1,0 +1,1 @@
+"""Builds the kernels' tables for an estimator, and runs them."""

@@ -1,0 +1,109 @@
+"""A checked batch of observations, and the arrays for its results."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastem import checks
+from fastem.checks import Array
+from fastem.model.receiver import Receiver
+from fastem_kernels import pipeline
+from fastem_kernels.observation import COMPLEX64, COMPLEX128, PACKED_BITS
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Observations (T, P, N) or packed bits (T, bytes), still in the caller's memory."""
+
+    r: Array
+    noise_var: Array
+    gain: Array
+    shape: tuple[int, ...]  # the caller's leading shape
+    receiver: Receiver
+    positions: Array | None = None  # in the caller's batch, if this is a part of it
+
+    def __len__(self) -> int:
+        return len(self.r)
+
+    def take(self, positions: Array) -> "Batch":
+        """Some of the observations."""
+        return dataclasses.replace(self, r=self.r[positions], noise_var=self.noise_var[positions], gain=self.gain[positions], positions=positions)
+
+    def source(self) -> tuple[int, ...]:
+        """The address, layout and strides that the kernels read."""
+        if self.r.dtype == np.uint8:
+            return self.r.ctypes.data, PACKED_BITS, self.r.strides[0], 0, self.r.strides[1]
+        return self.r.ctypes.data, COMPLEX64 if self.r.itemsize == 8 else COMPLEX128, *self.r.strides
+
+    def fail(self, status: int, t: int) -> NoReturn:
+        """Explain a kernel's status for observation t."""
+        index = [int(i) for i in np.unravel_index(t if self.positions is None else self.positions[t], self.shape)]
+        if status != pipeline.BAD_OBSERVATION:
+            raise FloatingPointError(
+                f"the estimate of r{index or ''} is not finite, with noise_var={self.noise_var[t]:g} and "
+                f"gain={self.gain[t]:g}; expected a scale that dtype can hold: rescale, or use complex128"
+            )
+        quantizer, parts = self.receiver.quantizer, np.stack([self.r[t].real, self.r[t].imag], axis=-1).astype(float)
+        if quantizer.is_sign:
+            scale = abs(float(self.r[0, 0, 0].real))
+            levels, expected = np.array([-scale, scale]), "±1 ± j at one scale (pass y through receiver.quantizer)"
+        else:
+            levels = quantizer.levels
+            expected = f"the quantizer's {len(levels)} levels, {levels[0]:.6g} to {levels[-1]:.6g}, in both parts"
+        if not np.isfinite(parts).all():
+            distance, expected = ~np.isfinite(parts), "finite values"
+        else:
+            distance = abs(parts[..., None] - levels).min(axis=-1) if levels.any() else parts == 0
+        p, n, _ = map(int, np.unravel_index(np.argmax(distance), parts.shape))
+        raise ValueError(f"r{[*index, p, n]} is {self.r[t, p, n]:.6g}; expected {expected}")
+
+
+def read_batch(r: ArrayLike, receiver: Receiver, n: int, noise_var: ArrayLike | None, gain: ArrayLike | None) -> Batch:
+    """Check shapes and types. The kernels check the values as they read them."""
+    values, shape = checks.as_array("r", r), (receiver.n_pilots, n)
+    n_bytes = -(-receiver.n_pilots * n // 4)
+    if values.dtype == np.uint8 and receiver.quantizer.is_sign:
+        if values.shape[-1:] != (n_bytes,):
+            raise ValueError(f"r is uint8{values.shape}; expected packed bits (..., {n_bytes}) or complex (..., {shape[0]}, {n})")
+        leading, rows = values.shape[:-1], values.reshape(-1, n_bytes)
+    else:
+        if values.dtype.kind != "c":
+            raise TypeError(f"r has the real or non-numeric dtype {values.dtype}; expected complex values, I + jQ")
+        if values.shape[-2:] != shape:
+            hint = "; it looks transposed: pass r.swapaxes(-1, -2)" if values.shape[-2:] == shape[::-1] else ""
+            raise ValueError(f"r has shape {values.shape}; expected (..., {shape[0]}, {n}): pilots, then antennas{hint}")
+        native = np.complex64 if values.itemsize == 8 else np.complex128
+        leading, rows = values.shape[:-2], np.require(values, native, "A").reshape(-1, *shape)
+    noise = checks.positives("noise_var", receiver.noise_var if noise_var is None else noise_var, leading)
+    return Batch(rows, noise, checks.positives("gain", 1.0 if gain is None else gain, leading), leading, receiver)
+
+
+def check_out(out: Any, batch: Batch, n: int, dtype: np.dtype) -> None:
+    """Require a buffer that the estimates fit."""
+    checks.instance("out", out, np.ndarray, "a NumPy array")
+    if out.shape != (*batch.shape, n) or out.dtype != dtype:
+        raise ValueError(f"out is {out.dtype}{out.shape}; expected {dtype}{(*batch.shape, n)}")
+    if not out.flags.writeable:
+        raise ValueError("out is read-only; expected a writable array")
+    if np.may_share_memory(out, batch.r) and np.shares_memory(out, batch.r):
+        raise ValueError("out overlaps r; expected memory of its own")
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """Where the kernels write: each array has a row for every observation, or none."""
+
+    h: Array  # as reals
+    err_var: Array
+    report: Array
+    scores: Array
+
+    def put(self, positions: Array, part: "Outputs") -> None:
+        """Copy in the results of some observations."""
+        for name, rows in vars(part).items():
+            if math.prod(rows.shape):
+                getattr(self, name)[positions] = rows

@@ -1,0 +1,173 @@
+"""Operations and bytes, by stage: modelled from sizes, or read off an estimator."""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from fastem import checks
+from fastem.checks import Array
+from fastem.engine.adc import LOG_NOISE_GRID, step_flops
+from fastem.engine.assembly import selection_of
+from fastem.engine.budget import path_cost
+from fastem.engine.design import Design
+from fastem.engine.methods import METHODS
+from fastem.engine.plan import PATHS, Plan, is_double
+from fastem.engine.selections import SELECTIONS
+from fastem.model.receiver import Receiver
+from fastem.priors.base import Prior
+from fastem.priors.covariance import STRUCTURES
+from fastem.priors.genie import GeniePrior
+from fastem.priors.mixture import GaussianMixture
+from fastem_kernels.adc.few_bit import NEWTON_PASSES
+from fastem_kernels.adc.one_bit import CALIBRATION_ROW
+from fastem_kernels.runtime.image import HEADER_BYTES
+from fastem_kernels.runtime.simd import LANES
+from fastem_kernels.runtime.table import Table
+
+STAGES = ("setup", "selection", "e_step", "m_step")
+DRAWS = 64
+
+
+@dataclass(frozen=True)
+class Cost:
+    """What an estimator costs. Print it for a table."""
+
+    flops: dict[str, int]
+    """By stage. "setup" is spent once; "selection", "e_step" and "m_step" on each observation."""
+    bytes: dict[str, int]
+    """By stage: the tables held. For "setup", the most that building takes beside them."""
+    workspace_bytes: int
+    """The working memory of each thread."""
+    n_parameters: int
+    """The real numbers in the prior."""
+    n_iter: float
+    """The iterations that `flops` covers."""
+
+    @property
+    def total_flops(self) -> int:
+        """The operations for one observation."""
+        return sum(self.flops[stage] for stage in STAGES[1:])
+
+    @property
+    def total_bytes(self) -> int:
+        """The tables held."""
+        return sum(self.bytes[stage] for stage in STAGES[1:])
+
+    def __str__(self) -> str:
+        rows = [(stage, self.flops[stage], self.bytes[stage]) for stage in STAGES]
+        rows.append(("observation", self.total_flops, self.total_bytes))
+        lines = [f"{name:<12}{flops:>18,}{checks.human_size(size):>12}" for name, flops, size in rows]
+        footer = f"{self.n_iter:.3g} iterations, {self.n_parameters:,} parameters, "
+        return "\n".join([f"{'stage':<12}{'FLOPs':>18}{'bytes':>12}", *lines, footer + f"{checks.human_size(self.workspace_bytes)} a thread"])
+
+
+def _reading_flops(design: Design) -> int:
+    """Unpacking, and the statistic. Antennas past the last whole vector are unpacked as scalars."""
+    width, p = design.width, design.n_pilots
+    shared = 2 * p * (design.n & -LANES) + width * (8 * p + 2)
+    if design.one_bit:
+        return shared + 11 * width
+    newton = p * (25 + 2 * step_flops(False, design.double)[0]) + 30
+    return shared + width * (6 * p + NEWTON_PASSES * newton + 6) + 2 * LANES
+
+
+def modelled_cost(design: Design, n_iter: int, n_candidates: int) -> Cost:
+    """Compose the cost of every table."""
+    method, kind, item, count = METHODS[design.method], selection_of(design), design.real.itemsize, design.n_components
+    selection, (e_flops, solver) = kind.cost(design, n_candidates), method.cost(design, n_iter)
+    setup, held, scratch, transient = solver.setup + selection.setup, solver.held, solver.scratch + selection.scratch, 0
+    if method.solves_at or kind.filters:
+        path, shifts = path_cost(design, bool(method.solves_at)), 1 + bool(method.solves_at)
+        setup += count * (path.decompose + shifts * path.factor)
+        held += path.held * item + shifts * count * (path.state * item + 8)
+        scratch += path.scratch * item
+        transient = 16 * (6 * design.n**2 if path.decompose else 12 * count * design.n)
+    samples = 2 * design.n_pilots * design.width
+    scratch += (5 * design.width + (samples if design.one_bit else 3 * samples + 5 * design.width)) * item + 8 * count
+    e_bytes = 2 * design.n_pilots * item + design.one_bit * 8 * CALIBRATION_ROW * len(LOG_NOISE_GRID)
+    n_parameters = count * (1 + design.structure.n_parameters(design.shape, design.rank))
+    transient = max(transient, solver.transient, selection.transient) + 16 * n_parameters  # the prior, rescaled
+    return Cost(
+        flops=dict(zip(STAGES, (setup, _reading_flops(design) + selection.flops, e_flops, solver.flops), strict=True)),
+        bytes=dict(zip(STAGES, (transient, selection.held, e_bytes, held), strict=True)),
+        workspace_bytes=HEADER_BYTES + scratch,
+        n_parameters=n_parameters,
+        n_iter=n_iter,
+    )
+
+
+def predict_cost(
+    n_antennas: int,
+    n_pilots: int,
+    n_components: int,
+    *,
+    structure: str = "full",
+    method: str = "map",
+    selection: str = "fast",
+    n_iter: int = 10,
+    n_candidates: int | None = None,
+    rank: int | None = None,
+    n_bits: int = 1,
+    dtype: DTypeLike = np.complex64,
+    path: str = "auto",
+    array_shape: tuple[int, int] | None = None,
+) -> Cost:
+    """The cost of an estimator from its sizes, without building it.
+
+    Three things depend on the data, and are arguments here: the iterations (for "blmmse", the
+    filters applied), the components that the fast selection scores exactly (default: all), and
+    the eigenvalues above the noise, or a factor analyser's rank (default: N).
+    """
+    n, count = checks.count("n_antennas", n_antennas), checks.count("n_components", n_components)
+    design = Design(
+        shape=checks.array_shape(array_shape, n),
+        n_pilots=checks.count("n_pilots", n_pilots),
+        n_components=count,
+        rank=n if rank is None else min(checks.count("rank", rank), n),
+        structure=STRUCTURES[checks.one_of("structure", structure, STRUCTURES)],
+        method=checks.one_of("method", method, METHODS),
+        selection=checks.one_of("selection", selection, SELECTIONS),
+        path=checks.one_of("path", path, PATHS),
+        double=is_double(dtype),
+        one_bit=checks.count("n_bits", n_bits) == 1,
+    )
+    candidates = count if n_candidates is None else min(checks.count("n_candidates", n_candidates), count)
+    return modelled_cost(design, checks.count("n_iter", n_iter), candidates)
+
+
+def _new_arrays(table: Any, seen: set[int]) -> Iterator[Array]:
+    for value in (getattr(table, field.name) for field in dataclasses.fields(table)):
+        if isinstance(value, np.ndarray | Table) and id(value) not in seen:
+            seen.add(id(value))
+            yield from [value] if isinstance(value, np.ndarray) else _new_arrays(value, seen)
+
+
+def measured_cost(plan: Plan, stage_flops: Array, n_iter: Array) -> Cost:
+    """The operations that the kernels counted, and the arrays that they hold. Set-up is modelled."""
+    if not len(stage_flops):
+        raise ValueError("result is empty; expected at least one estimate")
+    pipeline, model, seen = plan.runner.pipeline, modelled_cost(plan.design, 1, 1), set[int]()
+    # What the selection shares with the solver counts for the solver.
+    owners = [("e_step", pipeline.adc), ("m_step", getattr(pipeline.selection, "prior", pipeline.adc))]
+    held = dict.fromkeys(STAGES, 0) | {"setup": model.bytes["setup"]}
+    for stage, table in [*owners, ("m_step", pipeline.method), ("selection", pipeline.selection)]:
+        held[stage] += sum(array.nbytes for array in _new_arrays(table, seen))
+    flops = dict(zip(STAGES, (model.flops["setup"], *map(round, stage_flops.mean(axis=0).tolist())), strict=True))
+    return Cost(flops, held, plan.runner.image.workspace_bytes, plan.prior.n_parameters, float(n_iter.mean()))
+
+
+def typical_observations(prior: Prior, receiver: Receiver) -> Array:
+    """Observe seeded draws from a mixture, or white channels of the power of another prior."""
+    rng, count = np.random.default_rng(0), len(prior) if isinstance(prior, GeniePrior) else DRAWS
+    h = rng.standard_normal((count, 2 * prior.n_antennas)).view(complex) * np.sqrt(prior.power / 2)
+    if isinstance(prior, GaussianMixture):
+        drawn = rng.choice(prior.n_components, count, p=prior.weights / prior.weights.sum())
+        for k in np.unique(drawn):
+            lifted = prior._parts.matrix(k) / prior.power
+            values, vectors = np.linalg.eigh(lifted)
+            h[drawn == k] = h[drawn == k] @ (vectors * np.sqrt(np.maximum(values, 0))).T
+    return receiver.observe(h, rng)

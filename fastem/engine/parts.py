@@ -1,0 +1,82 @@
+"""The pieces that selections and methods are assembled from. Each is built when first asked for."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from fastem.checks import Array
+from fastem.engine.adc import adc_table, normalised, typical_shifts, unit_pilots
+from fastem.engine.design import Design
+from fastem.model.laws import law_of
+from fastem.model.receiver import Receiver
+from fastem.priors.base import ConditionalPrior, Prior
+from fastem.priors.covariance import Covariances
+from fastem.priors.covariance.full import dense_table
+from fastem.priors.mixture import GaussianMixture
+from fastem_kernels.runtime.image import Image
+from fastem_kernels.runtime.memory import aligned
+from fastem_kernels.selection.base import Selection
+from fastem_kernels.selection.fast import MIN_SPREAD
+from fastem_kernels.slot import CompiledSlot
+from fastem_kernels.structure.base import Structure
+from fastem_kernels.structure.root import Root
+
+
+def factor_all(structure: Structure, real: np.dtype, shifts: Sequence[float], states: Array | None = None) -> Array:
+    """Return log det(I + C_k/shift), (shifts, K), and fill `states` if given."""
+    slot = CompiledSlot(Image(structure, real))
+    factor, determinants = slot.image.bind(structure, "factor"), np.empty((len(shifts), structure.n_components))
+    for entry, (i, k) in enumerate(np.ndindex(determinants.shape)):
+        state = slot[structure.state] if states is None else states[entry * structure.state_size :]
+        determinants[i, k] = factor(slot.memory, k, shifts[i], state)
+    return determinants
+
+
+class Parts:
+    """A prior and a receiver in normalised units. `solves_at` names the shift that the method filters with."""
+
+    def __init__(self, design: Design, prior: Prior, receiver: Receiver, solves_at: str | None) -> None:
+        self.design, self.prior, self.receiver, self.solves_at = design, prior, receiver, solves_at
+        self.real, self.pilots = design.real, unit_pilots(receiver)
+        self.unit, self.noise = normalised(receiver, prior.power)
+        self.law = law_of(receiver.quantizer, self.unit)
+        self.adc = adc_table(receiver, design.n, self.real)
+
+    @cached_property
+    def conditional(self) -> tuple[Selection, Structure, Root] | None:
+        """The tables of a prior that brings its own selection."""
+        return self.prior._tables(self.real) if isinstance(self.prior, ConditionalPrior) else None
+
+    @cached_property
+    def covariances(self) -> Covariances:
+        """A mixture's covariances at unit power."""
+        assert isinstance(self.prior, GaussianMixture)
+        return self.prior._parts.scaled(1 / self.prior.power)
+
+    @cached_property
+    def log_weights(self) -> Array:
+        """log p(k), with zero weights far enough down never to win."""
+        weights = self.prior.weights if isinstance(self.prior, GaussianMixture) else np.ones(1)
+        return np.log(weights, where=weights > 0, out=np.full(len(weights), -1e30))
+
+    @cached_property
+    def structure(self) -> Structure:
+        """The filters, with stored states for the receiver's own noise level."""
+        if self.conditional:
+            return self.conditional[1]
+        spread, shift = typical_shifts(self.receiver, self.prior.power, self.real)
+        solving = {"noise": self.noise, "shift": shift, None: None}[self.solves_at]
+        table = dense_table(self.covariances, self.real, solving) if self.design.dense else self.covariances.table(self.real)
+        shifts = [max(spread, MIN_SPREAD)] + ([solving] if solving else [])
+        states = aligned(len(shifts) * table.n_components * table.state_size, self.real)
+        determinants = factor_all(table, self.real, shifts, states).ravel()
+        return dataclasses.replace(
+            table, n_stored=len(shifts), stored_shifts=np.array(shifts), stored_states=states, stored_determinants=determinants
+        )
+
+    @cached_property
+    def root(self) -> Root:
+        """The square roots."""
+        return self.conditional[2] if self.conditional else self.covariances.root_table(self.real)

@@ -1,0 +1,184 @@
+"""The estimator: checks its input, and calls the kernels."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+from scipy.special import softmax
+
+from fastem import checks
+from fastem import threads as threading
+from fastem.checks import Array
+from fastem.engine.batch import Outputs, check_out, read_batch
+from fastem.engine.cost import Cost, measured_cost, typical_observations
+from fastem.engine.native import NativeEstimator
+from fastem.engine.plan import Options, Plan
+from fastem.model.receiver import Receiver
+from fastem.priors.base import Prior
+from fastem_kernels import entry
+
+DEFAULT_MEMORY_LIMIT = 4 * 2**30
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """Estimates with their details. `...` is the leading shape of the observations."""
+
+    h: Array
+    """(..., N) estimates."""
+    err_var: Array
+    """(..., N) estimates of E|h − ĥ|², real."""
+    component: Array
+    """(...) the most responsible component; 0 where the method or the prior has none to choose."""
+    n_iter: Array
+    """(...) passes over the samples; for "ep", summed over the components tried."""
+    converged: Array
+    """(...) whether the stopping rule was met before `max_iter`."""
+    _stage_flops: Array = field(repr=False)
+
+    @property
+    def flops(self) -> Array:
+        """(...) floating-point operations spent on each estimate, without its `err_var`."""
+        return self._stage_flops.sum(axis=-1)
+
+
+class Estimator:
+    """Estimates h from r = Q(a hᵀ + n). Threads may share one; it pickles and survives a fork.
+
+    Building it compiles or loads all that its calls need.
+
+    Args:
+        prior: the channel's distribution.
+        receiver: the pilots, the usual noise variance and the quantizer.
+        method: "map", "ep", the paper's "em", or a baseline: "blmmse", "gamp" or "ls".
+        selection: "fast", or "exact" for the paper's responsibilities.
+        dtype: complex64 or complex128, for the arithmetic and the estimates.
+        tol: stop when a step is shorter than this, relative to the estimate. Default 1e-3; 1e-2 for "ep".
+        max_iter: default 1000; 200 for "gamp", and 100 for each component for "ep".
+        threads: None for the cores this process may use, 1 for only the caller's thread.
+        path: "dense" or "fft" filters for a structured prior; "auto" takes the faster.
+        memory_limit: bytes that exact selection and "blmmse" may take.
+    """
+
+    def __init__(
+        self,
+        prior: Prior,
+        receiver: Receiver,
+        method: str = "map",
+        selection: str = "fast",
+        *,
+        dtype: DTypeLike = np.complex64,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        threads: int | None = None,
+        path: str = "auto",
+        memory_limit: float = DEFAULT_MEMORY_LIMIT,
+    ) -> None:
+        self.__setstate__((prior, receiver, Options(method, selection, dtype, tol, max_iter, threads, path, memory_limit)))
+
+    def __getstate__(self) -> tuple[Prior, Receiver, Options]:
+        return self.prior, self.receiver, self._plan.options
+
+    def __setstate__(self, state: tuple[Prior, Receiver, Options]) -> None:
+        self._plan = plan = Plan(*state)
+        runner, self._dtype, self._n = plan.runner, plan.dtype, plan.design.n
+        self._noise_var, self._workspace, self._context = self.receiver.noise_var, runner.workspace, runner.image.address
+        inputs = map(np.dtype, (np.complex64, np.complex128))
+        self._single = {kind: entry.single_function(kind, self._dtype) for kind in inputs}
+        shared = runner.whitening is not None and threading.resolve(plan.options.threads) > 1
+        self._single_shape = None if shared or plan.is_genie else (self.receiver.n_pilots, self._n)
+        entry.c_function(runner.real)
+
+    @property
+    def prior(self) -> Prior:
+        """The prior it was built with."""
+        return self._plan.prior
+
+    @property
+    def receiver(self) -> Receiver:
+        """The receiver it was built with."""
+        return self._plan.receiver
+
+    @property
+    def method(self) -> str:
+        """The method's name."""
+        return self._plan.design.method
+
+    @property
+    def path(self) -> str:
+        """How it filters: "dense", "fft" or "low-rank"."""
+        return "dense" if self._plan.design.dense else self._plan.design.structure.path
+
+    def __call__(
+        self, r: ArrayLike, out: Array | None = None, *, noise_var: ArrayLike | None = None, gain: ArrayLike | None = None
+    ) -> Array:
+        """Estimate channels (..., N) from observations (..., P, N), or from bits packed by `pack_bits`.
+
+        `noise_var` replaces the receiver's, and `gain` says that h ~ √gain · prior; each is a
+        number or has the leading shape. `out` receives the estimates; after an error it may
+        hold some of them.
+        """
+        # One observation takes microseconds, so it skips the general checks. Whatever the
+        # kernel refuses falls through to them, for the message.
+        if type(r) is np.ndarray and r.shape == self._single_shape and (single := self._single.get(r.dtype)):
+            h = np.empty(self._n, self._dtype) if out is None else self._direct(out, r)
+            noise, scale = self._noise_var if noise_var is None else noise_var, 1.0 if gain is None else gain
+            numbers = isinstance(noise, float) and isinstance(scale, float)
+            if h is not None and numbers and single(self._context, self._workspace.address, r, noise, scale, h) > 0:
+                return h
+        return self._run(entry.ESTIMATE, r, out, noise_var, gain)[0]
+
+    def _direct(self, out: Any, r: Array) -> Array | None:
+        """Return `out` if the kernel can write one estimate straight into it."""
+        fits = type(out) is np.ndarray and out.shape == (self._n,) and out.dtype == self._dtype and out.flags.carray
+        return out if fits and (out.base is None is r.base or not np.may_share_memory(out, r)) else None
+
+    def solve(
+        self, r: ArrayLike, out: Array | None = None, *, noise_var: ArrayLike | None = None, gain: ArrayLike | None = None
+    ) -> Result:
+        """As a call, with the error variance and the course of each estimate."""
+        h, outputs = self._run(entry.SOLVE, r, out, noise_var, gain)
+        report = outputs.report.reshape(*h.shape[:-1], len(entry.REPORT))
+        component, n_iter, converged = (report[..., i] for i in range(3))
+        return Result(h, outputs.err_var.reshape(h.shape), component * (not self._plan.is_genie), n_iter, converged > 0, report[..., 3:])
+
+    def responsibilities(self, r: ArrayLike, *, noise_var: ArrayLike | None = None, gain: ArrayLike | None = None) -> Array:
+        """p(k | r) under the estimator's selection, (..., K), for all components."""
+        if not self._plan.method.selects:
+            raise ValueError(f"method is {self.method!r}, which has no components; expected 'map', 'ep', 'em' or 'blmmse'")
+        batch = read_batch(r, self.receiver, self._n, noise_var, gain)
+        outputs = self._plan.runner.outputs(entry.SCORES, len(batch))
+        self._plan.run(entry.SCORES, batch, outputs)
+        return softmax(outputs.scores, axis=1).reshape(*batch.shape, outputs.scores.shape[1])
+
+    def _run(self, task: int, r: ArrayLike, out: Any, noise_var: Any, gain: Any) -> tuple[Array, Outputs]:
+        batch, runner = read_batch(r, self.receiver, self._n, noise_var, gain), self._plan.runner
+        if out is not None:
+            check_out(out, batch, self._n, self._dtype)
+        h = out if out is not None and out.flags.carray else np.empty((*batch.shape, self._n), self._dtype)
+        outputs = runner.outputs(task, len(batch), np.asarray(h).reshape(math.prod(batch.shape), self._n).view(runner.real))
+        self._plan.run(task, batch, outputs)
+        if out is not None and h is not out:
+            out[...] = h
+        return (h if out is None else out), outputs
+
+    def cost(self, result: Result | None = None) -> Cost:
+        """Operations for one observation, and bytes held, by stage.
+
+        The operations are the mean of those spent on `result`: by default, on seeded draws from the prior.
+        """
+        if result is None:
+            result = self.solve(typical_observations(self.prior, self.receiver))
+        checks.instance("result", result, Result, "a Result from estimator.solve")
+        return measured_cost(self._plan, result._stage_flops.reshape(-1, 3), result.n_iter)
+
+    def native(self) -> NativeEstimator:
+        """The entry point for C and for Numba. Keep the returned object while it is in use."""
+        if self._plan.is_genie:
+            raise ValueError("prior is a GeniePrior, which is tied to one batch; expected a learned prior")
+        return NativeEstimator(self._plan.runner)
+
+    def __repr__(self) -> str:
+        return f"<Estimator: {self.method!r}, {self._plan.design.selection} selection, {self.prior!r}, {self.receiver!r}>"

@@ -1,0 +1,1 @@
+"""Users' files of channels, observations and results."""

@@ -1,0 +1,144 @@
+"""The M-step of fitting, for each structure. All work at unit power, so floors are relative."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from fastem.checks import Array
+from fastem.fitting.statistics import ScatterStep, SpectrumStep, Statistics
+from fastem.model import lags
+from fastem.model.lags import Shape
+from fastem.priors.covariance import Circulant, Covariances, Factored, Full, Toeplitz
+
+FLOOR = 1e-6  # of each component's own power
+WEAKEST = 1e-9  # the least power of a component, for data with rows of zeros
+CAUTION = 2.0  # EM picks a component's samples to look unlike the others, which hides sampling noise
+
+
+def _each(values: Array, model: Array) -> Array:
+    """Shape one number for each component to multiply the arrays in `model`."""
+    return values.reshape(-1, *[1] * (model.ndim - 1))
+
+
+def _energy(x: Array) -> Array:
+    parts = np.ascontiguousarray(x).view(float).reshape(len(x), -1)
+    return np.einsum("ki,ki->k", parts, parts)
+
+
+class Learner(ABC):
+    """Turns statistics into covariances, and keeps what the next iteration starts from."""
+
+    step: type[ScatterStep] | type[SpectrumStep] = ScatterStep
+
+    def __init__(self, shape: Shape) -> None:
+        self.shape, self.n = shape, shape[0] * shape[1]
+
+    def update(self, statistics: Statistics) -> tuple[Array, Covariances]:
+        """Return weights and covariances.
+
+        Each sample covariance is drawn toward the whole set's, scaled to its own power, by the
+        share of their distance that sampling noise explains. A starved component thus becomes
+        the single Gaussian, and may gather samples again.
+        """
+        counts, whole = statistics.counts + 1e-3, statistics.moments.sum(axis=0, keepdims=True) / statistics.counts.sum()
+        samples = (statistics.moments + 1e-3 * whole) / _each(counts, whole)
+        powers = self.powers(samples)
+        targets = whole * _each(powers / max(self.powers(whole)[0], WEAKEST), whole)
+        noise, distance = self.deviations(samples, targets)
+        share = np.minimum(CAUTION * noise / np.maximum(counts * distance, 1e-300), 1) if len(counts) > 1 else np.zeros(1)
+        samples += _each(share, whole) * (targets - samples)
+        # A small set cannot rule out the directions that it has not seen.
+        white = np.maximum(powers, WEAKEST) * np.clip(self.unseen(whole) / statistics.counts.sum(), FLOOR, 1)
+        return counts / counts.sum(), self.fit(samples, white)
+
+    def powers(self, samples: Array) -> Array:
+        """tr S / N."""
+        return np.trace(samples, axis1=1, axis2=2).real / self.n
+
+    def deviations(self, samples: Array, targets: Array) -> tuple[Array, Array]:
+        """The squared error of a covariance from one sample, and the squared distance to the target."""
+        return (self.n * self.powers(samples)) ** 2, _energy(samples - targets)
+
+    def unseen(self, whole: Array) -> float:
+        """About the share of the power that lies outside the samples' span, times their number."""
+        return 0.0
+
+    @abstractmethod
+    def fit(self, samples: Array, white: Array) -> Covariances:
+        """Fit the structure to sample covariances, with at least this white floor."""
+
+
+class FullLearner(Learner):
+    """The sample covariances themselves."""
+
+    def unseen(self, whole: Array) -> float:
+        return float((self.n * self.powers(whole)[0]) ** 2 / max(_energy(whole)[0], 1e-300))
+
+    def fit(self, samples: Array, white: Array) -> Covariances:
+        return Full.project(samples + _each(white, samples) * np.eye(self.n), self.shape)
+
+
+class CirculantLearner(Learner):
+    """Mean power spectra."""
+
+    step = SpectrumStep
+
+    def powers(self, samples: Array) -> Array:
+        return samples.mean(axis=1)
+
+    def deviations(self, samples: Array, targets: Array) -> tuple[Array, Array]:
+        return _energy(samples), _energy(samples - targets)
+
+    def fit(self, samples: Array, white: Array) -> Covariances:
+        return Circulant(self.shape, (samples + white[:, None]).reshape(-1, *self.shape))
+
+
+class ToeplitzLearner(Learner):
+    """C = Qᴴ diag(c) Q on twice as many frequencies as antennas along each axis."""
+
+    FIRST_STEPS = 3  # from the periodogram, which leaks
+
+    def __init__(self, shape: Shape) -> None:
+        super().__init__(shape)
+        self.grid = (2 * shape[0] if shape[0] > 1 else 1, 2 * shape[1])
+        self.spectra: Array | None = None
+
+    def forms(self, matrices: Array) -> Array:
+        """qᴴ M q for the steering vector q of each frequency."""
+        return np.maximum(lags.to_spectra(lags.diagonal_sums(matrices, self.shape), self.shape, self.grid), 0)
+
+    def deviations(self, samples: Array, targets: Array) -> tuple[Array, Array]:
+        own, target = self.forms(samples), self.forms(targets)
+        return _energy(own), _energy(own - target)
+
+    def fit(self, samples: Array, white: Array) -> Covariances:
+        """c ← c √(qᴴC⁻¹SC⁻¹q / qᴴC⁻¹q), which never lowers the likelihood."""
+        floor, steps = _each(white, samples), self.FIRST_STEPS if self.spectra is None else 1
+        spectra = self.forms(samples) / self.n + floor if self.spectra is None else self.spectra
+        for _ in range(steps):
+            inverse = np.linalg.inv(lags.to_matrices(lags.from_spectra(spectra, self.shape), self.shape))
+            spectra = np.maximum(spectra * np.sqrt(self.forms(inverse @ samples @ inverse) / self.forms(inverse)), floor)
+        self.spectra = spectra
+        return Toeplitz(self.shape, lags.from_spectra(spectra, self.shape))
+
+
+class FactorLearner(FullLearner):
+    """For given ψ the best loadings are eigenvectors of the whitened covariance; ψ takes what they leave."""
+
+    def __init__(self, shape: Shape, rank: int) -> None:
+        super().__init__(shape)
+        self.rank = rank
+        self.diagonals: Array | None = None
+
+    def fit(self, samples: Array, white: Array) -> Covariances:
+        if self.diagonals is None:
+            rest = np.linalg.eigvalsh(samples)[:, : max(self.n - self.rank, 1)].mean(axis=1)
+            self.diagonals = np.maximum(rest, white)[:, None] * np.ones(self.n)
+        scale = np.sqrt(self.diagonals)[:, :, None]
+        values, vectors = np.linalg.eigh(samples / (scale * scale.swapaxes(1, 2)))
+        loadings = scale * (vectors * np.sqrt(np.maximum(values - 1, 0))[:, None])[:, :, : -self.rank - 1 : -1]
+        self.diagonals = np.maximum(np.einsum("knn->kn", samples).real - np.sum(abs(loadings) ** 2, axis=2), white[:, None])
+        return Factored(self.shape, loadings, self.diagonals)
+
+
+LEARNERS = {"full": FullLearner, "toeplitz": ToeplitzLearner, "circulant": CirculantLearner}

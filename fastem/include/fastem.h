@@ -1,0 +1,54 @@
+/* fastem's C entry point.
+ *
+ * There is no library to link. A live Python process builds an estimator and hands over a
+ * function pointer, a context and a workspace size:
+ *
+ *     native = estimator.native()
+ *     native.address, native.context, native.workspace_bytes
+ *
+ * They stay valid while that process runs and keeps `native`. The function never takes the
+ * GIL and never allocates. Any thread may call it, each with its own workspace.
+ */
+#ifndef FASTEM_H
+#define FASTEM_H
+
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* Positive codes come with an estimate. 0 is not success. */
+enum fastem_status {
+    FASTEM_OK = 1,
+    FASTEM_NOT_CONVERGED = 2,    /* the estimate after max_iter iterations */
+    FASTEM_INTERNAL_ERROR = 0,
+    FASTEM_BAD_OBSERVATION = -1, /* a value is not an output of the quantizer */
+    FASTEM_BAD_NOISE = -2,       /* noise_var or gain is not finite and positive; or, with exact
+                                    selection or "blmmse", not the receiver's and 1 */
+    FASTEM_BAD_ARGUMENT = -3,    /* a null or misaligned pointer, or a layout that does not apply */
+    FASTEM_NOT_FINITE = -4       /* the estimate does not fit the estimator's dtype */
+};
+
+/* An observation is P rows of N complex samples, real before imaginary, with no gaps. */
+enum fastem_layout {
+    FASTEM_COMPLEX64 = 0,
+    FASTEM_COMPLEX128 = 1,
+    FASTEM_PACKED_BITS = 2 /* one bit for each real sample, highest bit first, 1 for + */
+};
+
+typedef int32_t (*fastem_estimate_fn)(
+    const void *context,
+    const void *r,    /* the observation */
+    int32_t layout,   /* a fastem_layout */
+    double noise_var, /* the complex noise variance */
+    double gain,      /* the channel's power over the prior's; 1 if they agree */
+    void *h,          /* out: N complex numbers, float or double as the estimator's dtype */
+    void *err_var,    /* out: N real numbers of the same precision, or NULL to skip the work */
+    void *workspace); /* workspace_bytes, uninitialised; aligned to 8 bytes, and best to 64 */
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

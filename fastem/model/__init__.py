@@ -1,0 +1,1 @@
+"""The signal model: channels, pilots, quantizers and the receiver."""

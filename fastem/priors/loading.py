@@ -1,0 +1,24 @@
+"""Open a saved prior of any kind."""
+
+from fastem import checks
+from fastem.atomic import PathLike
+from fastem.priors.archive import read_archive
+from fastem.priors.base import Prior
+from fastem.priors.genie import GeniePrior
+from fastem.priors.mixture import GaussianMixture
+from fastem.priors.vae import VaePrior
+
+KINDS: dict[str, type[Prior]] = {cls._kind: cls for cls in (GaussianMixture, GeniePrior, VaePrior)}
+
+
+def load_prior(path: PathLike) -> Prior:
+    """Read what `prior.save` wrote. A damaged or newer file raises ValueError; no pickle is loaded."""
+    arrays = read_archive(path)
+    try:
+        kind = KINDS[checks.one_of("kind", str(arrays["kind"]), KINDS)]
+        shape = checks.array_shape(arrays["array_shape"].tolist(), int(arrays["array_shape"].prod()))
+        return kind._from_arrays(shape, arrays)
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: the array {error} is missing") from None
+    except (TypeError, ValueError, IndexError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None

@@ -1,0 +1,1 @@
+"""Quantizers: everything that touches single samples."""

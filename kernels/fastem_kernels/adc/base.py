@@ -1,0 +1,129 @@
+"""The passes over all samples, written once for every quantizer."""
+
+import math
+
+from fastem_kernels.linear import padded
+from fastem_kernels.runtime.memory import Reals
+from fastem_kernels.runtime.simd import LANES, Vec, first_lanes, like, load, store, total
+from fastem_kernels.runtime.table import Scratch, Table, virtual
+from fastem_kernels.slot import Slot
+
+
+class Adc(Table):
+    """A quantized observation of y[p, n] = a[p] h[n] + noise.
+
+    `samples` has 2P rows of `width` numbers: real, then imaginary parts, for each pilot.
+    A subclass supplies `admit`, `statistic` and the elementwise `step`.
+    """
+
+    n_antennas: int
+    n_pilots: int
+    pilots: Reals  # interleaved
+    level: float  # the physical value that a sample of 1 stands for; 0 if any one scale will do
+    step_flops: int
+    mass_flops: int
+    samples: Scratch
+
+    @virtual
+    def admit(self, slot: Slot) -> int:
+        """Prepare the samples for `step`. Return whether all are outputs of the quantizer."""
+        raise NotImplementedError
+
+    @virtual
+    def statistic(self, slot: Slot, z: Reals) -> None:
+        """Write z ≈ h + white noise, and set `slot.spread` and `slot.shift`."""
+        raise NotImplementedError
+
+    def step(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> tuple[Vec, Vec]:
+        """For y ~ N(mean, precision⁻²) given samples i…i+15: its shift, and one minus its variance.
+
+        Both are in units of the deviation. They are also the slope and the curvature of the
+        log-likelihood in mean · precision.
+        """
+        raise NotImplementedError
+
+    def log_mass(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> Vec:
+        """The log-likelihood of samples i…i+15."""
+        raise NotImplementedError
+
+    @virtual
+    def matched(self, slot: Slot, scale: float, z: Reals) -> None:
+        """z ← scale · Aᴴr."""
+        width, r = padded(self.n_antennas), slot[self.samples]
+        for n in range(0, width, LANES):
+            real = imag = like(z, 0.0)
+            for p in range(self.n_pilots):
+                ar, ai = self.pilots[2 * p], self.pilots[2 * p + 1]
+                re, im = load(r, 2 * p * width + n), load(r, (2 * p + 1) * width + n)
+                real, imag = real + re * ar + im * ai, imag + im * ar - re * ai
+            store(z, n, first_lanes(real * scale, self.n_antennas - n))
+            store(z, width + n, first_lanes(imag * scale, self.n_antennas - n))
+        slot.e_flops += width * (8 * self.n_pilots + 2)
+
+    @virtual
+    def e_step(self, slot: Slot, h: Reals, matched: Reals) -> None:
+        """Write Aᴴ E[y | r, h] to `matched`, never forming y: the paper's E-step."""
+        width, deviation = padded(self.n_antennas), math.sqrt(slot.noise / 2)
+        precision = like(h, 1 / deviation)
+        for n in range(0, width, LANES):
+            hr, hi = load(h, n), load(h, width + n)
+            real = imag = like(h, 0.0)
+            for p in range(self.n_pilots):
+                ar, ai = self.pilots[2 * p], self.pilots[2 * p + 1]
+                re, _ = self.step(slot, 2 * p * width + n, hr * ar - hi * ai, precision)
+                im, _ = self.step(slot, (2 * p + 1) * width + n, hr * ai + hi * ar, precision)
+                real, imag = real + re * ar + im * ai, imag + im * ar - re * ai
+            store(matched, n, first_lanes(hr + real * deviation, self.n_antennas - n))
+            store(matched, width + n, first_lanes(hi + imag * deviation, self.n_antennas - n))
+        # The compiler drops the curvature here, but the count follows the source.
+        slot.e_flops += width * (self.n_pilots * (14 + 2 * self.step_flops) + 4)
+
+    @virtual
+    def derivatives(self, slot: Slot, h: Reals, gradient: Reals, hessian: Reals) -> None:
+        """Half the gradient of log p(r | h), and minus half its Hessian.
+
+        The Hessian is a 2×2 block for each antenna, stored as three planes: rr, ri and ii.
+        Without a quantizer it would be I / s.
+        """
+        width, deviation = padded(self.n_antennas), math.sqrt(slot.noise / 2)
+        precision = like(h, 1 / deviation)
+        for n in range(0, width, LANES):
+            hr, hi = load(h, n), load(h, width + n)
+            real = imag = rr = ri = ii = like(h, 0.0)
+            for p in range(self.n_pilots):
+                ar, ai = self.pilots[2 * p], self.pilots[2 * p + 1]
+                re, cr = self.step(slot, 2 * p * width + n, hr * ar - hi * ai, precision)
+                im, ci = self.step(slot, (2 * p + 1) * width + n, hr * ai + hi * ar, precision)
+                real, imag = real + re * ar + im * ai, imag + im * ar - re * ai
+                rr, ii = rr + cr * (ar * ar) + ci * (ai * ai), ii + cr * (ai * ai) + ci * (ar * ar)
+                ri += (ci - cr) * (ar * ai)
+            count = self.n_antennas - n
+            store(gradient, n, first_lanes(real * (0.5 / deviation), count))
+            store(gradient, width + n, first_lanes(imag * (0.5 / deviation), count))
+            store(hessian, n, first_lanes(rr * (1 / slot.noise), count))
+            store(hessian, width + n, first_lanes(ri * (1 / slot.noise), count))
+            store(hessian, 2 * width + n, first_lanes(ii * (1 / slot.noise), count))
+        slot.e_flops += width * (self.n_pilots * (25 + 2 * self.step_flops) + 5)
+
+    @virtual
+    def respond(self, slot: Slot, mean: Reals, precision: Reals, slope: Reals, curvature: Reals) -> None:
+        """`step` on every sample, each with its own Gaussian. Padding gives zeros."""
+        width = padded(self.n_antennas)
+        for row in range(2 * self.n_pilots):
+            for n in range(0, width, LANES):
+                i = row * width + n
+                first, second = self.step(slot, i, load(mean, i), load(precision, i))
+                store(slope, i, first_lanes(first, self.n_antennas - n))
+                store(curvature, i, first_lanes(second, self.n_antennas - n))
+        slot.e_flops += 2 * self.n_pilots * width * self.step_flops
+
+    @virtual
+    def log_likelihood(self, slot: Slot, mean: Reals, precision: Reals) -> float:
+        """The sum of `log_mass` over all samples."""
+        width, sums = padded(self.n_antennas), like(mean, 0.0)
+        for row in range(2 * self.n_pilots):
+            for n in range(0, width, LANES):
+                i = row * width + n
+                sums += first_lanes(self.log_mass(slot, i, load(mean, i), load(precision, i)), self.n_antennas - n)
+        slot.e_flops += 2 * self.n_pilots * width * (self.mass_flops + 1) + LANES
+        return total(sums)

@@ -1,0 +1,97 @@
+"""Small dense linear algebra on planes and panels.
+
+A *panel* is 16 rows of a complex matrix, stored column by column as 16 real then 16 imaginary
+parts. Its product with a vector reads memory in order and needs no horizontal sum.
+"""
+
+from fastem_kernels.runtime.compiler import kernel
+from fastem_kernels.runtime.memory import Reals
+from fastem_kernels.runtime.simd import LANES, Vec, like, load, store, total
+
+COLUMN = 2 * LANES  # reals in one column of a panel
+TILE = 8  # rows that `update_tile` keeps in registers
+
+
+@kernel
+def padded(n: int) -> int:
+    """Round up to whole vectors."""
+    return (n + LANES - 1) & -LANES
+
+
+@kernel
+def fill(x: Reals, value: float, size: int) -> None:
+    """x ← value."""
+    for i in range(0, size, LANES):
+        store(x, i, value)
+
+
+@kernel
+def copy(x: Reals, y: Reals, size: int) -> None:
+    """y ← x."""
+    for i in range(0, size, LANES):
+        store(y, i, load(x, i))
+
+
+@kernel
+def dot(x: Reals, y: Reals, size: int) -> float:
+    """xᵀy, in 2·size + 16 operations."""
+    products = like(x, 0.0)
+    for i in range(0, size, LANES):
+        products += load(x, i) * load(y, i)
+    return total(products)
+
+
+@kernel
+def combine(a: float, x: Reals, b: float, y: Reals, out: Reals, size: int) -> None:
+    """out ← a x + b y, in 3·size operations."""
+    for i in range(0, size, LANES):
+        store(out, i, load(x, i) * a + load(y, i) * b)
+
+
+@kernel
+def settle(new: Reals, old: Reals, size: int) -> tuple[float, float]:
+    """Return ‖new − old‖² and ‖old‖², and set old ← new, in 5·size + 32 operations."""
+    change = norm = like(new, 0.0)
+    for i in range(0, size, LANES):
+        before, after = load(old, i), load(new, i)
+        step = after - before
+        change += step * step
+        norm += before * before
+        store(old, i, after)
+    return total(change), total(norm)
+
+
+@kernel
+def panel_product(panel: Reals, columns: int, real: Reals, imag: Reals, step: int) -> tuple[Vec, Vec]:
+    """A panel times the vector real[j·step] + i·imag[j·step]. `columns` is even."""
+    # Eight independent sums hide the latency of two fused multiply-add units.
+    rr0 = ii0 = ri0 = ir0 = rr1 = ii1 = ri1 = ir1 = like(panel, 0.0)
+    for j in range(0, columns, 2):
+        re, im = load(panel, j * COLUMN), load(panel, j * COLUMN + LANES)
+        x, y = real[j * step], imag[j * step]
+        rr0, ii0, ri0, ir0 = rr0 + re * x, ii0 + im * y, ri0 + re * y, ir0 + im * x
+        re, im = load(panel, (j + 1) * COLUMN), load(panel, (j + 1) * COLUMN + LANES)
+        x, y = real[(j + 1) * step], imag[(j + 1) * step]
+        rr1, ii1, ri1, ir1 = rr1 + re * x, ii1 + im * y, ri1 + re * y, ir1 + im * x
+    return (rr0 + rr1) - (ii0 + ii1), (ri0 + ri1) + (ir0 + ir1)
+
+
+@kernel
+def update_tile(out: Reals, out_row: int, left: Reals, right: Reals, left_row: int, right_row: int, depth: int, subtract: bool) -> None:
+    """Add or subtract leftᵀ·right on 8 rows by 16 columns of `out`. The `_row` are strides."""
+    c0, c1, c2, c3 = load(out, 0), load(out, out_row), load(out, 2 * out_row), load(out, 3 * out_row)
+    c4, c5, c6, c7 = load(out, 4 * out_row), load(out, 5 * out_row), load(out, 6 * out_row), load(out, 7 * out_row)
+    for t in range(depth):
+        row, a = load(right, t * right_row), left[t * left_row :]
+        if subtract:
+            row = -row
+        c0, c1, c2, c3 = c0 + row * a[0], c1 + row * a[1], c2 + row * a[2], c3 + row * a[3]
+        c4, c5, c6, c7 = c4 + row * a[4], c5 + row * a[5], c6 + row * a[6], c7 + row * a[7]
+    store(out, 0, c0)
+    store(out, out_row, c1)
+    store(out, 2 * out_row, c2)
+    store(out, 3 * out_row, c3)
+    store(out, 4 * out_row, c4)
+    store(out, 5 * out_row, c5)
+    store(out, 6 * out_row, c6)
+    store(out, 7 * out_row, c7)

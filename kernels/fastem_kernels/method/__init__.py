@@ -1,0 +1,1 @@
+"""Methods: from an observation and its components to an estimate."""

@@ -1,0 +1,57 @@
+"""The paper's Algorithm 1, and its start as an estimator of its own."""
+
+from fastem_kernels.linear import padded, settle
+from fastem_kernels.method.base import Method, linear_error
+from fastem_kernels.runtime.memory import Doubles, Reals
+from fastem_kernels.runtime.simd import LANES, load, store
+from fastem_kernels.runtime.table import Scratch
+from fastem_kernels.slot import Slot
+from fastem_kernels.structure.base import Structure
+
+
+class LeastSquares(Method):
+    """A†r. Signs carry no power, so one-bit estimates get the prior's amplitude."""
+
+    start_scale: float
+
+    def start(self, slot: Slot, h: Reals) -> None:
+        """h ← A†r."""
+        self.adc.matched(slot, self.adc.level / slot.unit if self.adc.level else self.start_scale, h)
+
+    def solve(self, slot: Slot, z: Reals, scores: Doubles, h: Reals) -> None:
+        """No iteration."""
+        self.start(slot, h)
+        slot.n_iter, slot.converged = 0, 1
+
+    def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
+        """As `linear_error`, with a white prior."""
+        width, gain = padded(self.adc.n_antennas), 1 / (1 + slot.spread)
+        for n in range(0, width, LANES):
+            re, im = load(h, n) - load(z, n) * gain, load(h, width + n) - load(z, width + n) * gain
+            store(out, n, re * re + im * im + slot.spread * gain)
+
+
+class Em(LeastSquares):
+    """Expectation maximisation with the unquantized signal as the latent variable."""
+
+    prior: Structure
+    matched: Scratch
+    update: Scratch
+
+    def solve(self, slot: Slot, z: Reals, scores: Doubles, h: Reals) -> None:
+        """Lines 3 to 10 of Algorithm 1."""
+        size, matched, update = 2 * padded(self.adc.n_antennas), slot[self.matched], slot[self.update]
+        wiener, _ = self.prior.prepare(slot, slot.component, slot.noise)
+        self.start(slot, h)
+        slot.n_iter = slot.converged = 0
+        while slot.n_iter < self.max_iter and not slot.converged:
+            self.adc.e_step(slot, h, matched)
+            self.prior.shrink(slot, slot.component, slot.noise, wiener, matched, update)
+            change, norm = settle(update, h, size)
+            slot.converged = int(change <= self.tol * self.tol * norm)
+            slot.n_iter += 1
+        slot.m_flops += slot.n_iter * (5 * size + 2 * LANES)
+
+    def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
+        """EM may stop far from the optimum, so its distance from the linear estimate counts."""
+        linear_error(self.prior, slot, z, h, slot[self.update], 1.0, out)

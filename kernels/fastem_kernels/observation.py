@@ -1,0 +1,65 @@
+"""Move observations from the caller's memory into rows, and estimates back."""
+
+import numpy as np
+
+from fastem_kernels.adc.base import Adc
+from fastem_kernels.linear import fill, padded
+from fastem_kernels.runtime.compiler import kernel
+from fastem_kernels.runtime.memory import Bytes, Reals, as_doubles, as_singles
+from fastem_kernels.runtime.simd import LANES, load, shuffle, store
+from fastem_kernels.slot import Slot
+
+COMPLEX64, COMPLEX128, PACKED_BITS = 0, 1, 2
+
+even, odd = (shuffle(np.arange(first, 2 * LANES, 2)) for first in (0, 1))
+
+
+@kernel
+def split_row(source: Reals, step: int, n: int, scale: float, real: Reals, imag: Reals) -> None:
+    """Separate n complex numbers, `step` reals apart."""
+    whole = n & -LANES if step == 2 else 0
+    for i in range(0, whole, LANES):
+        a, b = load(source, 2 * i), load(source, 2 * i + LANES)
+        store(real, i, even(a, b) * scale)
+        store(imag, i, odd(a, b) * scale)
+    if whole < n:
+        store(real, padded(n) - LANES, 0.0)
+        store(imag, padded(n) - LANES, 0.0)
+    for i in range(whole, n):
+        real[i], imag[i] = source[i * step] * scale, source[i * step + 1] * scale
+
+
+@kernel
+def first_magnitude(source: Bytes, layout: int) -> float:
+    """The size of the first real part, which sets the scale of one-bit observations."""
+    if layout == PACKED_BITS:
+        return 1.0
+    return float(abs(as_singles(source)[0]) if layout == COMPLEX64 else abs(as_doubles(source)[0]))
+
+
+@kernel
+def unpack(adc: Adc, slot: Slot, source: Bytes, layout: int, pilot_stride: int, antenna_stride: int, level: float) -> None:
+    """Fill the quantizer's samples with source / level. Strides are in bytes."""
+    n, width, rows = adc.n_antennas, padded(adc.n_antennas), slot[adc.samples]
+    for p in range(adc.n_pilots):
+        real, imag = rows[2 * p * width :], rows[(2 * p + 1) * width :]
+        if layout == COMPLEX64:
+            split_row(as_singles(source[p * pilot_stride :]), antenna_stride >> 2, n, 1 / level, real, imag)
+        elif layout == COMPLEX128:
+            split_row(as_doubles(source[p * pilot_stride :]), antenna_stride >> 3, n, 1 / level, real, imag)
+        else:
+            fill(real, 1.0, 2 * width)
+            for i in range(n):
+                position = p * n + i
+                pair = int(source[(position >> 2) * antenna_stride]) >> (6 - 2 * (position & 3))
+                real[i], imag[i] = (pair & 2) - 1, 2 * (pair & 1) - 1
+
+
+@kernel
+def interleave(adc: Adc, slot: Slot, out: Reals) -> None:
+    """Write the paper's vec(R) as interleaved complex numbers, padded with zeros."""
+    n, width, rows = adc.n_antennas, padded(adc.n_antennas), slot[adc.samples]
+    fill(out, 0.0, 2 * padded(n * adc.n_pilots))
+    for p in range(adc.n_pilots):
+        for i in range(n):
+            out[2 * (p * n + i)], out[2 * (p * n + i) + 1] = rows[2 * p * width + i], rows[(2 * p + 1) * width + i]

@@ -1,0 +1,83 @@
+"""A disk cache of compiled code that stays correct after edits and needs no writable folder.
+
+Numba's own cache misses a changed callee in another file, raises when nothing is writable and
+shares an index file between processes. Here each entry is one file, named by everything that
+decides its content.
+"""
+
+import contextlib
+import hashlib
+import os
+import pickle
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+from numba.core import compiler, serialize
+
+PACKAGE = Path(__file__).parent.parent
+
+
+@cache
+def fingerprint() -> str:
+    """Hash every kernel source file and the tool chain."""
+    digest = hashlib.sha256(f"{sys.version}{numba.__version__}{llvmlite.__version__}".encode())
+    for path in sorted(PACKAGE.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def folders() -> list[Path]:
+    """List the places for the cache, in order of preference."""
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        roots = [Path(chosen)]
+    else:
+        roots = [PACKAGE / "__pycache__"]
+        if user := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
+            roots.append(Path(user))
+        elif home := os.environ.get("HOME"):
+            roots.append(Path(home) / ".cache")
+    return [root / f"fastem-{fingerprint()}" for root in roots]
+
+
+class DiskCache:
+    """Takes the place of a Numba dispatcher's cache."""
+
+    cache_path = None
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.name = f"{function.__module__}.{function.__qualname__}"
+
+    def _file(self, signature: Any, context: Any) -> str:
+        key = f"{self.name}{signature}{context.codegen().magic_tuple()}"
+        return hashlib.sha256(key.encode()).hexdigest()[:32] + ".nbc"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Return the stored compilation, or None if it is missing or damaged."""
+        for folder in folders():
+            with contextlib.suppress(OSError):
+                stored = (folder / self._file(signature, context)).read_bytes()
+                if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+                    context.refresh()
+                    return compiler.CompileResult._rebuild(context, *pickle.loads(stored[32:]))
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        """Store a compilation in the first writable folder, if there is one."""
+        payload = serialize.dumps(result._reduce())
+        for folder in folders():
+            with contextlib.suppress(OSError):
+                folder.mkdir(parents=True, exist_ok=True)
+                with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
+                    file.write(hashlib.sha256(payload).digest() + payload)
+                os.chmod(file.name, 0o644)
+                os.replace(file.name, folder / self._file(signature, result.target_context))
+                return
+
+    def flush(self) -> None:
+        """Keep everything: an entry cannot go stale."""

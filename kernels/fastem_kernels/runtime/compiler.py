@@ -1,0 +1,60 @@
+"""The one set of compiler flags, and the ways a function gets compiled."""
+
+import os
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+from numba.core import ccallback
+from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import overload
+
+from fastem_kernels.runtime.cache import DiskCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Without nnan and ninf, checks for NaN survive. Without reassoc, so do the rearrangements that
+# avoid cancellation; the vectors are explicit, so nothing needs it.
+FASTMATH = ("contract", "nsz")
+FLAGS: dict[str, Any] = {"fastmath": set(FASTMATH), "error_model": "numpy"}
+INLINED = FLAGS | {"forceinline": True, "no_cfunc_wrapper": True}
+
+if hasattr(os, "register_at_fork"):
+    # A child forked while another thread compiles would inherit the lock, held for ever.
+    os.register_at_fork(
+        before=global_compiler_lock._lock.acquire,
+        after_in_parent=global_compiler_lock._lock.release,
+        after_in_child=global_compiler_lock._lock.release,
+    )
+
+
+def kernel(function: Function) -> Function:
+    """Let compiled code call `function`. Called from Python it runs as written."""
+    overload(function, jit_options=INLINED, strict=False)(lambda *args: function)
+    return function
+
+
+@cache
+def callback(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile `function` with the C calling convention."""
+    compiled = ccallback.CFunc(function, (signature.args, signature.return_type), {}, dict(FLAGS))
+    compiled._cache = DiskCache(function)
+    compiled.compile()
+    return compiled
+
+
+@cache
+def dispatcher(function: Callable[..., Any], *argument_types: Any) -> Any:
+    """Compile `function` for calls from Python that release the GIL."""
+    compiled: Any = numba.njit(nogil=True, no_cfunc_wrapper=True, **FLAGS)(function)
+    compiled._cache = DiskCache(function)
+    compiled.compile(argument_types)
+    compiled.disable_compile()
+    return compiled
+
+
+def entry_point(function: Callable[..., Any], *argument_types: Any) -> Callable[..., Any]:
+    """As `dispatcher`, without its type dispatch: the caller vouches for the types."""
+    point: Callable[..., Any] = dispatcher(function, *argument_types).get_overload(argument_types)
+    return point

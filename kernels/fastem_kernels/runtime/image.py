@@ -1,0 +1,71 @@
+"""Lay a graph of tables out in memory, compiling the virtual methods on the way."""
+
+import ctypes
+from collections.abc import Callable
+from typing import Any, get_args
+
+import numba
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from fastem_kernels.runtime.compiler import callback
+from fastem_kernels.runtime.memory import ALIGNMENT, aligned
+from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, TableType, cells, virtual_signature
+
+HEADER_BYTES = 256  # a workspace starts with its `Slot`
+
+
+class Image:
+    """The compiled form of a table and of all it refers to. It keeps their memory alive."""
+
+    def __init__(self, root: Table, real: DTypeLike) -> None:
+        self.root, self.real = root, np.dtype(real)
+        self.workspace_bytes = HEADER_BYTES
+        self.records: list[NDArray[np.int64]] = []
+        self._placed: dict[int, int] = {}
+        self.address = self.place(root)
+
+    def workspace(self) -> NDArray[np.uint8]:
+        """Allocate the working memory of one thread."""
+        return aligned(self.workspace_bytes, np.uint8)
+
+    def bind(self, table: Table, name: str) -> Callable[..., Any]:
+        """Return a virtual method as a Python function that releases the GIL. Arrays must be contiguous."""
+        signature = virtual_signature(TableType(type(table), numba.from_dtype(self.real)), name)
+        scalars = {numba.int64: ctypes.c_int64, numba.float64: ctypes.c_double, numba.none: None}
+        prototype = ctypes.CFUNCTYPE(*(scalars.get(t, ctypes.c_void_p) for t in (signature.return_type, *signature.args)))
+        function = prototype(callback(getattr(type(table), name), signature).address)
+        return lambda *args: function(self.place(table), *(a.ctypes.data if isinstance(a, np.ndarray) else a for a in args))
+
+    def place(self, item: Table | Scratch) -> int:
+        """Return the address of a table, or the offset of a scratch."""
+        if id(item) not in self._placed:
+            self._placed[id(item)] = self._reserve(item) if isinstance(item, Scratch) else self._record(item)
+        return self._placed[id(item)]
+
+    def _reserve(self, scratch: Scratch) -> int:
+        size = scratch.size * (8 if isinstance(scratch, DoubleScratch) else self.real.itemsize)
+        offset = self.workspace_bytes
+        self.workspace_bytes += -(-size // ALIGNMENT) * ALIGNMENT
+        return offset
+
+    def _record(self, table: Table) -> int:
+        cls = type(table)
+        kind = TableType(cls, numba.from_dtype(self.real))
+        words = [callback(getattr(cls, name), virtual_signature(kind, name)).address for name in cls.virtuals]
+        words += [self._word(getattr(table, name), annotation) for name, (_, annotation) in cells(cls).items()]
+        self.records.append(np.array(words, np.int64))
+        return int(self.records[-1].ctypes.data)
+
+    def _word(self, value: Any, annotation: Any) -> int:
+        if annotation is int:
+            return int(value)
+        if annotation is float:
+            return int(np.float64(value).view(np.int64))
+        if isinstance(value, Table | Scratch):
+            return self.place(value)
+        element = get_args(annotation)[1]
+        expected = self.real if element == "real" else np.dtype(element)
+        if value.dtype != expected or value.ndim != 1 or not value.flags.c_contiguous:
+            raise TypeError(f"a table holds {value.dtype}{value.shape}; expected a flat array of {expected}")
+        return int(value.ctypes.data)

@@ -1,0 +1,1 @@
+"""Selections: which components explain an observation."""

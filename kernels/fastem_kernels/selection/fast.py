@@ -1,0 +1,71 @@
+"""Score the statistic z as h plus white noise, ruling out most components at a glance."""
+
+import math
+
+from fastem_kernels.fourier import Grid
+from fastem_kernels.runtime.memory import Doubles, Reals
+from fastem_kernels.runtime.simd import LANES, like, load, store, total
+from fastem_kernels.runtime.table import DoubleScratch, Scratch
+from fastem_kernels.selection.base import Selection, argmax
+from fastem_kernels.slot import Slot
+from fastem_kernels.structure.base import Structure
+
+MIN_SPREAD = 1e-4  # below this float32 scores are rounding error, and any component will do
+SAME_SPREAD = 1.15  # scores hardly move within this ratio, so a stored state serves
+
+
+class Fast(Selection):
+    """A glance treats the bins of z's spectrum as independent, which costs O(N) for a component.
+
+    Its offsets add what the exact score can be expected to gain over that, with a wide margin.
+    Only components whose hopeful glance reaches the best exact score are scored exactly. For a
+    prior that the DFT does not suit the margin is large, and all are.
+    """
+
+    prior: Structure
+    log_weights: Doubles
+    grid: Grid
+    spectra: Reals  # each component's expected periodogram
+    offsets: Doubles  # (grid_size, K), on a grid of log v
+    grid_start: float
+    grid_step: float
+    grid_size: int
+    periodogram: Scratch
+    hopes: DoubleScratch
+
+    def glance(self, slot: Slot, z: Reals, spread: float, hopes: Doubles) -> None:
+        """Write the hopeful scores, as log-likelihood ratios against noise alone."""
+        size, power, count = self.grid.fft.size, slot[self.periodogram], self.n_components
+        self.grid.embed(z, power)
+        self.grid.fft.forward(power)
+        energy = like(z, 0.0)
+        for i in range(0, size, LANES):
+            re, im = load(power, i), load(power, size + i)
+            squared = (re * re + im * im) * (1 / size)
+            store(power, i, squared)
+            energy += squared
+        shared = total(energy) / spread
+        position = min(max((math.log(spread) - self.grid_start) / self.grid_step, 0.0), self.grid_size - 1.000001)
+        row, after = self.offsets[int(position) * count :], position - int(position)
+        for k in range(count):
+            misfit = like(z, 0.0)
+            for i in range(0, size, LANES):
+                misfit += load(power, i) / (load(self.spectra, k * size + i) + spread)
+            hopes[k] = shared - total(misfit) + row[k] + after * (row[count + k] - row[k])
+        slot.m_flops += self.grid.fft.flops + 5 * size + LANES + count * (3 * size + LANES)
+
+    def choose(self, slot: Slot, z: Reals, window: float, scores: Doubles) -> int:
+        """Score the most hopeful component, then all that may come within `window` of the best."""
+        spread, hopes = self.prior.nearby(max(slot.spread, MIN_SPREAD), SAME_SPREAD), slot[self.hopes]
+        self.glance(slot, z, spread, hopes)
+        best = first = argmax(hopes, self.n_components)
+        top = scores[first] = self.log_weights[first] + self.prior.score(slot, first, spread, z)
+        for k in range(self.n_components):
+            if k == first:
+                continue
+            scores[k] = -math.inf
+            if hopes[k] >= top - window:
+                scores[k] = self.log_weights[k] + self.prior.score(slot, k, spread, z)
+                if scores[k] > top:
+                    best, top = k, scores[k]
+        return best

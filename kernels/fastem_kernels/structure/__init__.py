@@ -1,0 +1,1 @@
+"""Covariance structures: how to filter and score with one component."""

@@ -1,0 +1,67 @@
+"""What the solvers need from a covariance."""
+
+from fastem_kernels.linear import dot, padded
+from fastem_kernels.runtime.memory import Doubles, Reals
+from fastem_kernels.runtime.simd import LANES
+from fastem_kernels.runtime.table import Scratch, Table, virtual
+from fastem_kernels.slot import Slot
+
+
+class Structure(Table):
+    """Applies the Wiener filter W = C_k (C_k + shift·I)⁻¹, which needs no C⁻¹.
+
+    `factor` does the work that depends on the shift alone and leaves it in a *state*. States
+    for the receiver's own noise level are stored; any other is factored on demand.
+    """
+
+    n_antennas: int
+    n_components: int
+    state_size: int
+    n_stored: int
+    stored_shifts: Doubles
+    stored_states: Reals  # (n_stored, n_components, state_size)
+    stored_determinants: Doubles
+    state: Scratch
+    filtered: Scratch
+
+    @virtual
+    def factor(self, slot: Slot, k: int, shift: float, state: Reals) -> float:
+        """Fill `state` and return log det(I + C_k / shift)."""
+        raise NotImplementedError
+
+    @virtual
+    def shrink(self, slot: Slot, k: int, shift: float, state: Reals, x: Reals, y: Reals) -> None:
+        """y ← W x: the paper's M-step. x and y are distinct."""
+        raise NotImplementedError
+
+    @virtual
+    def diagonal(self, slot: Slot, k: int, shift: float, state: Reals, out: Reals) -> None:
+        """out ← diag W."""
+        raise NotImplementedError
+
+    @virtual
+    def score(self, slot: Slot, k: int, shift: float, z: Reals) -> float:
+        """The log-likelihood ratio of z: covariance C_k + shift·I against shift·I."""
+        size, filtered = 2 * padded(self.n_antennas), slot[self.filtered]
+        state, determinant = self.prepare(slot, k, shift)
+        self.shrink(slot, k, shift, state, z, filtered)
+        slot.m_flops += 2 * size + LANES
+        return dot(z, filtered, size) / shift - determinant
+
+    def nearby(self, shift: float, ratio: float) -> float:
+        """The closest stored shift within `ratio` of this one, or else this one."""
+        best = shift
+        for i in range(self.n_stored):
+            distance = max(shift / self.stored_shifts[i], self.stored_shifts[i] / shift)
+            if distance <= ratio:
+                best, ratio = self.stored_shifts[i], distance
+        return best
+
+    def prepare(self, slot: Slot, k: int, shift: float) -> tuple[Reals, float]:
+        """The state and log-determinant for a shift. The state lasts until the next call."""
+        for i in range(self.n_stored):
+            if self.stored_shifts[i] == shift:
+                entry = i * self.n_components + k
+                return self.stored_states[entry * self.state_size :], self.stored_determinants[entry]
+        state = slot[self.state]
+        return state, self.factor(slot, k, shift, state)
