@@ -2,7 +2,7 @@
 
     python tools/derive_coefficients.py > kernels/fastem_kernels/coefficients.py
 
-Each is a near-minimax fit in relative error: linearised least squares in 60-digit arithmetic,
+Each is a near-minimax fit: linearised least squares in 60-digit arithmetic,
 reweighted by the last denominator (Sanathanan-Koerner) and the last error (Lawson).
 """
 
@@ -12,6 +12,7 @@ import mpmath as mp
 
 mp.mp.dps = 60
 Number = mp.mpf
+CUT = 5.0  # λ is below 1.5e-6 from here on
 
 
 def chebyshev_points(low: float, high: float, count: int = 120) -> list[Number]:
@@ -20,15 +21,15 @@ def chebyshev_points(low: float, high: float, count: int = 120) -> list[Number]:
 
 
 def fit(
-    function: Callable[[Number], Number], points: list[Number], top: int, bottom: int
+    function: Callable[[Number], Number], points: list[Number], top: int, bottom: int, floor: float = 0.0
 ) -> tuple[list[Number], list[Number], Number]:
-    """Return numerator, denominator (constant term 1) and the largest relative error."""
+    """Return numerator, denominator (constant term 1) and the largest error, relative to |value| + floor."""
     values = [function(x) for x in points]
     scale = [(1 + abs(x)) ** bottom for x in points]
     lawson = [Number(1)] * len(points)
     best: tuple[list[Number], list[Number], Number] = ([], [], mp.inf)
     for step in range(20):
-        weights = [mp.sqrt(w) / (s * y) for w, s, y in zip(lawson, scale, values, strict=True)]
+        weights = [mp.sqrt(w) / (s * (y + floor)) for w, s, y in zip(lawson, scale, values, strict=True)]
         rows = mp.matrix(
             [
                 [w * x**i for i in range(top + 1)] + [-w * y * x**i for i in range(1, bottom + 1)]
@@ -40,7 +41,7 @@ def fit(
         numerator, denominator = solution[: top + 1], [Number(1), *solution[top + 1 :]]
         scale = [mp.polyval(denominator[::-1], x) for x in points]
         errors = [
-            abs(mp.polyval(numerator[::-1], x) / (s * y) - 1) for x, s, y in zip(points, scale, values, strict=True)
+            abs(mp.polyval(numerator[::-1], x) / s - y) / (y + floor) for x, s, y in zip(points, scale, values, strict=True)
         ]
         if max(errors) < best[2]:
             best = numerator, denominator, max(errors)
@@ -56,14 +57,22 @@ def mills_gap(t: Number) -> Number:
 
 def emit(name: str, coefficients: list[Number], error: Number) -> None:
     """Print one constant."""
-    print(f"\n# relative error {float(error):.1e}\n{name} = (")
+    print(f"\n# error {float(error):.1e}\n{name} = (")
     print(*(f"    {float(c)!r}," for c in coefficients), ")", sep="\n")
 
 
 def main() -> None:
     """Print the module."""
     print('"""Written by tools/derive_coefficients.py. Constant terms come first."""')
+    print(f"\nCUT = {CUT}")
     half_line = [3 * u / (1 - u) for u in chebyshev_points(0, 1)]
+    for side, function, points, top, bottom, floor in (
+        ("LEFT", mills_gap, half_line, 3, 4, 0.0),
+        ("RIGHT", lambda x: mp.npdf(x) / mp.ncdf(x), chebyshev_points(0, CUT), 5, 5, 1.0),
+    ):
+        numerator, denominator, error = fit(function, points, top, bottom, floor)
+        emit(f"{side}_NUMERATOR", numerator, error)
+        emit(f"{side}_DENOMINATOR", denominator, error)
     for precision, gap, power, logarithm in (("SINGLE", 4, 5, 3), ("DOUBLE", 9, 10, 7)):
         numerator, denominator, error = fit(mills_gap, half_line, gap, gap + 1)
         emit(f"GAP_NUMERATOR_{precision}", numerator, error)

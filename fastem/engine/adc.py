@@ -72,7 +72,7 @@ def _calibration(pilot_bytes: bytes) -> Array:
 def step_flops(one_bit: bool, double: bool) -> tuple[int, int]:
     """The operations of `step` and of `log_mass` for one sample."""
     if one_bit:
-        return flops.mills(double) + 4, flops.mills(double) + flops.log(double) + 6
+        return flops.quick_mills(double) + 4, flops.mills(double) + flops.log(double) + 6
     return flops.truncated(double) + 6, flops.truncated(double) + flops.log(double) + 9
 
 
@@ -103,13 +103,14 @@ def adc_table(receiver: Receiver, n: int, real: DTypeLike) -> Adc:
     )
 
 
-def typical_shifts(receiver: Receiver, power: float, real: DTypeLike) -> tuple[float, float]:
+def typical_shifts(receiver: Receiver, power: float, floor: float, real: DTypeLike) -> tuple[float, float]:
     """The `spread` and `shift` that the statistic finds in a white channel of this power."""
     rng, adc = np.random.default_rng(0), adc_table(receiver, PROBE_ANTENNAS, real)
     r = receiver.observe(rng.standard_normal(2 * PROBE_ANTENNAS).view(complex) * np.sqrt(power / 2), rng)
     unit, noise = normalised(receiver, power)
     slot = CompiledSlot(Image(adc, real), unit=unit, noise=noise)
     slot[adc.samples][:] = layout.planes(r / abs(receiver.quantizer.levels).max(), real)
+    slot.fields["noise"] = max(noise, floor * slot.call(adc, "noise_floor"))
     slot.call(adc, "admit")
     slot.call(adc, "statistic", np.empty(2 * PROBE_ANTENNAS, real))
     return float(slot.fields["spread"]), float(slot.fields["shift"])

@@ -34,9 +34,10 @@ def check_memory(design: Design, limit: float) -> None:
 
 def assemble(design: Design, method: MethodKind, prior: Prior, receiver: Receiver) -> Pipeline:
     """Build every table of an estimator."""
-    parts, kind = Parts(design, prior, receiver, method.solves_at), selection_of(design)
+    parts, kind = Parts(design, prior, receiver, method.solves_at, method.floor), selection_of(design)
     selection = parts.conditional[0] if method.selects and parts.conditional else kind.table(parts)
-    fields = {"adc": parts.adc, "window": method.window, "tol": method.tol, "max_iter": method.max_iter}
+    parts.selection = selection if kind.filters else None
+    fields = {"adc": parts.adc, "window": method.window, "floor": method.floor, "tol": method.tol, "max_iter": method.max_iter}
     return Pipeline(
         adc=parts.adc,
         selection=selection,

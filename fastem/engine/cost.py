@@ -81,7 +81,7 @@ def modelled_cost(design: Design, n_iter: int, n_candidates: int) -> Cost:
     selection, (e_flops, solver) = kind.cost(design, n_candidates), method.cost(design, n_iter)
     setup, held, scratch, transient = solver.setup + selection.setup, solver.held, solver.scratch + selection.scratch, 0
     if method.solves_at or kind.filters:
-        path, shifts = path_cost(design, bool(method.solves_at)), 1 + bool(method.solves_at)
+        path, shifts = path_cost(design, bool(method.solves_at)), 1 + 2 * bool(method.solves_at)
         setup += count * (path.decompose + shifts * path.factor)
         held += path.held * item + shifts * count * (path.state * item + 8)
         scratch += path.scratch * item

@@ -27,6 +27,7 @@ from fastem_kernels.method.map import Map
 from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
+from fastem_kernels.selection.base import Single
 
 Fields = dict[str, Any]  # those of every `Method`
 EP_COMPONENTS = 8
@@ -71,15 +72,15 @@ def em_cost(design: Design, n_iter: int) -> tuple[int, Budget]:
 def map_table(parts: Parts, fields: Fields) -> Method:
     """Subspace Newton."""
     width = parts.design.width
-    vectors = _scratch(4 * width, "point", "direction", "step") | _scratch(2 * width, "gradient") | _scratch(3 * width, "hessian")
-    return Map(**fields, **vectors, prior=parts.structure, min_noise=0.0)
+    vectors = _scratch(4 * width, "point", "direction", "step") | _scratch(2 * width, "gradient", "pseudo") | _scratch(3 * width, "hessian")
+    return Map(**fields, **vectors, prior=parts.structure, selection=parts.selection or Single(n_components=1))
 
 
 def map_cost(design: Design, n_iter: int) -> tuple[int, Budget]:
     """As if no step were taken back; one that is costs no filter."""
     shrink, width = path_cost(design).shrink + 6 * design.width, design.width
-    m_steps = shrink + 6 * width + n_iter * (shrink + 98 * width + 12 * LANES)
-    return n_iter * _pass_flops(design, 25, 5), Budget(m_steps, scratch=17 * width * design.real.itemsize)
+    m_steps = shrink + 10 * width + LANES + n_iter * (shrink + 98 * width + 12 * LANES)
+    return n_iter * _pass_flops(design, 25, 5), Budget(m_steps, scratch=19 * width * design.real.itemsize)
 
 
 def ep_table(parts: Parts, fields: Fields) -> Method:
@@ -108,7 +109,7 @@ def ep_cost(design: Design, n_iter: int) -> tuple[int, Budget]:
     held, scratch = posterior_reals(design.n, count, stored_rank)
     scratch += posterior_state(design.n, stored_rank) + (18 * design.n_pilots + 14) * width
     sweep = sum(posterior_flops(design.n, design.rank, design.double)) + 10 * width + 2 * LANES
-    budget = Budget(n_iter * sweep + 17 * width, held * item, scratch * item, count * 36 * stored_rank**3, 5 * 16 * design.n**2)
+    budget = Budget(n_iter * sweep + 27 * width + LANES, held * item, scratch * item, count * 36 * stored_rank**3, 5 * 16 * design.n**2)
     return n_iter * _pass_flops(design, 82) + 36 * design.n_pilots * width, budget
 
 
@@ -164,7 +165,7 @@ def gamp_table(parts: Parts, fields: Fields) -> Method:
 def gamp_cost(design: Design, n_iter: int) -> tuple[int, Budget]:
     """One pass, two DFTs and the denoiser in each iteration."""
     width, item = design.width, design.real.itemsize
-    m_step = 2 * layout.dft_flops(design.shape) + 33 * width + 2 * LANES
+    m_step = 2 * layout.dft_flops(design.shape) + 37 * width + 3 * LANES
     m_step += TERMS * (width * (15 + flops.exp2(design.double)) + 3 * LANES)
     scratch = (10 * design.n_pilots + TERMS + 8) * width
     return n_iter * (_pass_flops(design, 29) + LANES), Budget(n_iter * m_step, layout.dft_reals(design.shape) * item, scratch * item)
@@ -179,6 +180,7 @@ class MethodKind:
     tol: float = 1e-3
     max_iter: int = 1000
     window: float = 0.0
+    floor: float = 0.0
     solves_at: str | None = None
     selects: bool = True
     tied: bool = False  # to the receiver's noise variance
@@ -189,10 +191,10 @@ class MethodKind:
 
 
 METHODS = {
-    "map": MethodKind(map_table, map_cost, solves_at="shift"),
+    "map": MethodKind(map_table, map_cost, floor=1.0, solves_at="shift"),
     "em": MethodKind(em_table, em_cost, solves_at="noise"),
-    "ep": MethodKind(ep_table, ep_cost, tol=1e-2, max_iter=100, window=10.0),
+    "ep": MethodKind(ep_table, ep_cost, tol=1e-2, max_iter=100, window=16.0, floor=0.01),
     "blmmse": MethodKind(blmmse_table, blmmse_cost, window=16.0, tied=True),
-    "gamp": MethodKind(gamp_table, gamp_cost, max_iter=200, selects=False),
+    "gamp": MethodKind(gamp_table, gamp_cost, max_iter=200, floor=1.0, selects=False),
     "ls": MethodKind(ls_table, ls_cost, selects=False),
 }

@@ -18,7 +18,7 @@ from fastem.priors.mixture import GaussianMixture
 from fastem_kernels.runtime.image import Image
 from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.selection.base import Selection
-from fastem_kernels.selection.fast import MIN_SPREAD
+from fastem_kernels.selection.fast import scoring_spread
 from fastem_kernels.slot import CompiledSlot
 from fastem_kernels.structure.base import Structure
 from fastem_kernels.structure.root import Root
@@ -37,9 +37,12 @@ def factor_all(structure: Structure, real: np.dtype, shifts: Sequence[float], st
 class Parts:
     """A prior and a receiver in normalised units. `solves_at` names the shift that the method filters with."""
 
-    def __init__(self, design: Design, prior: Prior, receiver: Receiver, solves_at: str | None) -> None:
+    # The fast selection, which "map" asks a second time
+    selection: Selection | None = None
+
+    def __init__(self, design: Design, prior: Prior, receiver: Receiver, solves_at: str | None, floor: float) -> None:
         self.design, self.prior, self.receiver, self.solves_at = design, prior, receiver, solves_at
-        self.real, self.pilots = design.real, unit_pilots(receiver)
+        self.real, self.pilots, self.floor = design.real, unit_pilots(receiver), floor
         self.unit, self.noise = normalised(receiver, prior.power)
         self.law = law_of(receiver.quantizer, self.unit)
         self.adc = adc_table(receiver, design.n, self.real)
@@ -66,10 +69,10 @@ class Parts:
         """The filters, with stored states for the receiver's own noise level."""
         if self.conditional:
             return self.conditional[1]
-        spread, shift = typical_shifts(self.receiver, self.prior.power, self.real)
+        spread, shift = typical_shifts(self.receiver, self.prior.power, self.floor, self.real)
         solving = {"noise": self.noise, "shift": shift, None: None}[self.solves_at]
         table = dense_table(self.covariances, self.real, solving) if self.design.dense else self.covariances.table(self.real)
-        shifts = [max(spread, MIN_SPREAD)] + ([solving] if solving else [])
+        shifts = [scoring_spread(spread, shift)] + ([solving, spread] if solving else [])
         states = aligned(len(shifts) * table.n_components * table.state_size, self.real)
         determinants = factor_all(table, self.real, shifts, states).ravel()
         return dataclasses.replace(

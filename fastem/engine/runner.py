@@ -41,7 +41,7 @@ class Runner:
             h=np.empty((count * (task != entry.SCORES), 2 * n), self.real) if h is None else h,
             err_var=np.empty((solved, n), self.real),
             report=np.empty((solved, len(entry.REPORT)), np.int64),
-            scores=np.empty((count * (task == entry.SCORES), self.pipeline.selection.n_components)),
+            scores=np.empty((count * (task in (entry.SCORES, entry.STATISTIC)), self.pipeline.selection.n_components)),
         )
 
     def run(self, task: int, batch: Batch, out: Outputs) -> None:

@@ -15,6 +15,8 @@ class BussgangLaw:
     Gains and powers are exact; the covariance between samples is the first term of its series.
     """
 
+    is_exact = False
+
     def __init__(self, quantizer: Quantizer, unit: float) -> None:
         self.thresholds = quantizer.thresholds / unit
         self.levels = quantizer.levels / abs(quantizer.levels).max()
@@ -33,6 +35,8 @@ class BussgangLaw:
 
 class ArcsineLaw(BussgangLaw):
     """The exact covariance of signs."""
+
+    is_exact = True
 
     def cross(self, covariance: Array, first: Array, second: Array) -> Array:
         """(4/π)(arcsin Re ρ + j arcsin Im ρ), for the correlation coefficient ρ."""

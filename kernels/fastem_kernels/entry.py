@@ -13,7 +13,7 @@ from fastem_kernels.runtime.memory import Bytes, Flat, Reals, address_of, as_byt
 from fastem_kernels.runtime.table import TableType
 from fastem_kernels.slot import as_slot
 
-ESTIMATE, SOLVE, SCORES, SAMPLES = range(4)  # what a batch computes
+ESTIMATE, SOLVE, SCORES, SAMPLES, STATISTIC = range(5)  # what a batch computes
 REPORT = ("component", "n_iter", "converged", "selection", "e_step", "m_step")
 
 
@@ -54,7 +54,7 @@ def single(context: int, workspace: int, r: Any, noise_var: float, gain: float, 
 def batch(context: int, workspace: int, task: int, source: Any, start: int, stop: int, first_row: int, noise_var: Any, gain: Any, scores: Any, out: Any, err_var: Any, report: Any) -> tuple[int, int]:
     """Observations [start, stop). Returns the first failure's status and index.
 
-    `source` is their address, layout and three strides. `scores` is written for SCORES, and
+    `source` is their address, layout and three strides. `scores` is written for SCORES and STATISTIC, and
     otherwise replaces the selection unless it is empty. `out` starts with observation `first_row`.
     """
     address, layout, stride, pilot_stride, antenna_stride = source
@@ -74,6 +74,9 @@ def batch(context: int, workspace: int, task: int, source: Any, start: int, stop
         row = as_reals(out, out)[(t - first_row) * out.shape[1] :]
         if task == SAMPLES:
             pipeline.samples(slot, row)
+            continue
+        if task == STATISTIC:
+            scores[t, 0] = pipeline.write_statistic(slot, row)
             continue
         if scores.size:
             pipeline.adopt(slot, as_doubles(scores)[t * count :])

@@ -29,6 +29,12 @@ def mills(double: bool) -> int:
 
 
 @kernel
+def quick_mills(double: bool) -> int:
+    """One lane of `special.quick_mills`."""
+    return mills(double) if double else 37
+
+
+@kernel
 def truncated(double: bool) -> int:
     """One lane of `special.truncated`."""
     return 177 if double else 117

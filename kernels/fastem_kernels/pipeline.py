@@ -48,7 +48,8 @@ class Pipeline(Table):
         if not 0 < level < math.inf:
             return BAD_OBSERVATION
         slot.unit = self.pilot_norm * self.amplitude * math.sqrt(gain)
-        slot.noise = min(max(noise_var / slot.unit / slot.unit, MIN_NOISE), MAX_NOISE)
+        floor = self.method.floor * self.adc.noise_floor(slot)
+        slot.noise = min(max(noise_var / slot.unit / slot.unit, floor, MIN_NOISE), MAX_NOISE)
         slot.e_flops = slot.m_flops = 0
         unpack(self.adc, slot, source, layout, pilot_stride, antenna_stride, level)
         if not self.adc.admit(slot):
@@ -95,6 +96,14 @@ class Pipeline(Table):
     def samples(self, slot: Slot, out: Reals) -> None:
         """Write the observation as the exact selection wants it."""
         interleave(self.adc, slot, out)
+
+    @virtual
+    def write_statistic(self, slot: Slot, out: Reals) -> float:
+        """Write z as interleaved complex numbers, and return v."""
+        z, width = slot[self.statistic], padded(self.adc.n_antennas)
+        for n in range(self.adc.n_antennas):
+            out[2 * n], out[2 * n + 1] = z[n], z[width + n]
+        return slot.spread
 
 
 as_pipeline = table_view(Pipeline)

@@ -9,6 +9,7 @@ from fastem_kernels.runtime.simd import (
     absolute,
     exponent,
     if_less,
+    is_double,
     maximum,
     minimum,
     nearest,
@@ -18,6 +19,10 @@ from fastem_kernels.runtime.simd import (
 
 gap_numerator = polynomial(c.GAP_NUMERATOR_SINGLE, c.GAP_NUMERATOR_DOUBLE)
 gap_denominator = polynomial(c.GAP_DENOMINATOR_SINGLE, c.GAP_DENOMINATOR_DOUBLE)
+left_numerator = polynomial(c.LEFT_NUMERATOR)
+left_denominator = polynomial(c.LEFT_DENOMINATOR)
+right_numerator = polynomial(c.RIGHT_NUMERATOR)
+right_denominator = polynomial(c.RIGHT_DENOMINATOR)
 exp2_near_zero = polynomial(c.EXP2_SINGLE, c.EXP2_DOUBLE)
 log_series = polynomial(c.LOG_SINGLE, c.LOG_DOUBLE)
 
@@ -25,6 +30,7 @@ LOG2_E = 1 / math.log(2)
 LOG_2 = math.log(2)
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 SQRT_2 = math.sqrt(2)
+CUT = c.CUT
 FAR = 1e6  # the rational function is frozen here, before its powers overflow float32
 NARROW = 0.2  # a cell narrower than this, in units of its local scale, is expanded in a series
 
@@ -60,6 +66,20 @@ def mills(x: Vec) -> tuple[Vec, Vec]:
     left = t * bottom + top
     y = if_less(x, 0.0, top, density * left) / if_less(x, 0.0, bottom, left - density * bottom)
     return y - minimum(x, 0.0), y + maximum(x, 0.0)
+
+
+@kernel
+def quick_mills(x: Vec) -> tuple[Vec, Vec]:
+    """`mills`, but in float32 without the exponential: a rational function on each side, and zero past CUT.
+
+    The error of λ is below 3e-6·max(1, λ), and λ is never negative.
+    """
+    if is_double(x):
+        return mills(x)
+    t = minimum(absolute(x), FAR)
+    top = if_less(x, 0.0, left_numerator(t), right_numerator(t))
+    y = if_less(x, CUT, top / if_less(x, 0.0, left_denominator(t), right_denominator(t)), 0.0)
+    return if_less(x, 0.0, y - x, y), if_less(x, 0.0, y, y + x)
 
 
 @kernel

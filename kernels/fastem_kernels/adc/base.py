@@ -13,7 +13,7 @@ class Adc(Table):
     """A quantized observation of y[p, n] = a[p] h[n] + noise.
 
     `samples` has 2P rows of `width` numbers: real, then imaginary parts, for each pilot.
-    A subclass supplies `admit`, `statistic` and the elementwise `step`.
+    A subclass supplies `admit`, `statistic`, `noise_floor` and the elementwise `step`.
     """
 
     n_antennas: int
@@ -32,6 +32,11 @@ class Adc(Table):
     @virtual
     def statistic(self, slot: Slot, z: Reals) -> None:
         """Write z ≈ h + white noise, and set `slot.spread` and `slot.shift`."""
+        raise NotImplementedError
+
+    @virtual
+    def noise_floor(self, slot: Slot) -> float:
+        """The noise below which the likelihood is so flat between thresholds that its peak says little."""
         raise NotImplementedError
 
     def step(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> tuple[Vec, Vec]:

@@ -61,6 +61,11 @@ class FewBit(Adc):
         slot.e_flops += 6 * self.n_pilots * width
         return int(largest(bad) == 0)
 
+    def noise_floor(self, slot: Slot) -> float:
+        """A deviation of a quarter of the mean cell, over √P. A weak user sees only the inner threshold."""
+        cell = 2 * self.level / (slot.unit * self.n_levels)
+        return min(cell * cell, 1 / self.n_pilots) / (8 * self.n_pilots)
+
     def cell(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> tuple[Vec, Vec, Vec]:
         """The standardised cell, mirrored so that its centre is not negative: sign, start, width."""
         lower, upper = load(slot[self.lower], i), load(slot[self.upper], i)

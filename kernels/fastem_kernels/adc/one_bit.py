@@ -7,7 +7,7 @@ from fastem_kernels.linear import padded
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, Vec, absolute, first_lanes, if_less, largest, like, load, maximum, minimum, store
 from fastem_kernels.slot import Slot
-from fastem_kernels.special import log_cdf, mills
+from fastem_kernels.special import log_cdf, mills, quick_mills
 
 TOLERANCE = 1e-3  # how far a sample may lie from its level, relative to the largest level
 CALIBRATION_ROW = 7
@@ -36,10 +36,14 @@ class OneBit(Adc):
             bad = maximum(bad, first_lanes(wrong, self.n_antennas - n))
         return int(largest(bad) == 0)
 
+    def noise_floor(self, slot: Slot) -> float:
+        """25 dB for each sample. The signs that noise flips grow in number with P·σ, so it falls past 16 pilots."""
+        return 10**-2.5 * min(1.0, 16 / self.n_pilots) ** 2 / self.n_pilots
+
     def step(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> tuple[Vec, Vec]:
         """q λ(x) and λ(x)(λ(x) + x), with x = q · mean · precision."""
         sign = load(slot[self.samples], i)
-        ratio, gap = mills(mean * (sign * precision))
+        ratio, gap = quick_mills(mean * (sign * precision))
         return sign * ratio, minimum(ratio * gap, 1.0)
 
     def log_mass(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> Vec:

@@ -7,7 +7,7 @@ from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, load, maximum, store
 from fastem_kernels.runtime.table import Table, virtual
 from fastem_kernels.slot import Slot
-from fastem_kernels.structure.base import Structure
+from fastem_kernels.structure.base import SAME_SPREAD, Structure
 
 
 class Method(Table):
@@ -15,6 +15,7 @@ class Method(Table):
 
     adc: Adc
     window: float  # how far below the best score a component still matters
+    floor: float  # the share of the quantizer's noise floor that the method assumes at least
     tol: float
     max_iter: int
 
@@ -32,7 +33,7 @@ class Method(Table):
 @kernel
 def linear_error(prior: Structure, slot: Slot, z: Reals, h: Reals, mean: Reals, distrust: float, out: Reals) -> None:
     """The error of h if z were the channel plus white noise: v·diag W + distrust·|h − W z|²."""
-    width, k, spread = padded(prior.n_antennas), slot.component, prior.nearby(slot.spread, 1.15)
+    width, k, spread = padded(prior.n_antennas), slot.component, prior.nearby(slot.spread, SAME_SPREAD)
     state, _ = prior.prepare(slot, k, spread)
     prior.diagonal(slot, k, spread, state, out)
     prior.shrink(slot, k, spread, state, z, mean)

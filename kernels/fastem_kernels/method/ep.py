@@ -3,8 +3,9 @@
 import math
 
 from fastem_kernels import flops
-from fastem_kernels.linear import copy, fill, padded, settle
+from fastem_kernels.linear import combine, copy, dot, fill, padded, settle
 from fastem_kernels.method.base import Method
+from fastem_kernels.method.length import longest
 from fastem_kernels.method.mixing import absorb
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
@@ -84,6 +85,9 @@ class Ep(Method):
             k = index = argmax(scores, self.n_components)
             if not scores[index] > floor:
                 break
+        length = math.sqrt(dot(h, h, 2 * width))
+        combine(min(longest(self.adc, slot) / max(length, 1e-30), 1.0), h, 0.0, h, h, 2 * width)
+        slot.m_flops += 10 * width + LANES
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
         """The variance within components plus that between them."""
@@ -118,8 +122,8 @@ class Ep(Method):
             slot.m_flops += 10 * width + 2 * LANES
             self.form_cavities(slot)
             if sweep == 0:
-                if needed > -math.inf and (first := self.evidence(slot, determinant)) < needed:
-                    return first, 0
+                if needed > -math.inf and self.evidence(slot, determinant) < needed:
+                    return -math.inf, 0
             elif change <= (self.tol * damping) ** 2 * norm:
                 converged = 1
                 break

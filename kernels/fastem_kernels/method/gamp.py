@@ -4,8 +4,9 @@ import math
 
 from fastem_kernels import flops
 from fastem_kernels.fourier import Dft
-from fastem_kernels.linear import combine, fill, padded, settle
+from fastem_kernels.linear import combine, dot, fill, padded, settle
 from fastem_kernels.method.base import Method
+from fastem_kernels.method.length import longest
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, first_lanes, is_double, like, load, maximum, store, total
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
@@ -13,7 +14,10 @@ from fastem_kernels.slot import Slot
 from fastem_kernels.special import LOG2_E, exp2
 
 TERMS = 4  # a spike at zero and three Gaussians
-DAMPING = 0.5
+DAMPING = 0.4
+# A is far from the independent matrix that GAMP assumes, and its variances turn too hopeful at high
+# SNR, until it diverges. They are held above this share of one antenna's error.
+DOUBT = 0.1
 
 
 class Gamp(Method):
@@ -47,19 +51,21 @@ class Gamp(Method):
         variance, information, damping = 1.0, 0.0, 1.0
         slot.n_iter = slot.converged = 0
         while slot.n_iter < self.max_iter and not slot.converged:
-            information += damping * (self.output_step(slot, h, variance, damping, pseudo) - information)
+            information += damping * (self.output_step(slot, h, max(variance, DOUBT * slot.spread), damping, pseudo) - information)
             spread = 1 / max(information, 1e-12)
             self.dft.transform(slot, pseudo, 0)
             combine(1.0, x, spread / math.sqrt(n), pseudo, pseudo, size)
-            variance = self.denoise(slot, pseudo, spread, update)
             damping = DAMPING
-            combine(1 - damping, x, damping, update, x, size)
-            combine(1 / math.sqrt(n), update, 0.0, update, update, size)
+            variance += damping * (self.denoise(slot, pseudo, spread, update) - variance)
+            # The power is known. At high SNR nothing else holds the length.
+            scale = min(longest(self.adc, slot) / math.sqrt(max(dot(update, update, size), 1e-30)), 1.0)
+            combine(1 - damping, x, damping * scale, update, x, size)
+            combine(scale / math.sqrt(n), update, 0.0, update, update, size)
             self.dft.transform(slot, update, 1)
             change, norm = settle(update, h, size)
             slot.converged = int(change <= self.tol * self.tol * norm)
             slot.n_iter += 1
-            slot.m_flops += 2 * self.dft.flops + 14 * size + 2 * LANES
+            slot.m_flops += 2 * self.dft.flops + 16 * size + 3 * LANES
         model[2 * TERMS] = variance
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:

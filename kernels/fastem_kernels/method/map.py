@@ -2,16 +2,22 @@
 
 import math
 
-from fastem_kernels.linear import combine, fill, padded
+from fastem_kernels.linear import combine, dot, fill, padded
 from fastem_kernels.method.base import Method, linear_error
+from fastem_kernels.method.length import longest, typical_length
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, Vec, like, load, store, total
 from fastem_kernels.runtime.table import Scratch
+from fastem_kernels.selection.base import Selection
 from fastem_kernels.slot import Slot
-from fastem_kernels.structure.base import Structure
+from fastem_kernels.structure.base import SAME_SPREAD, Structure
 
 SAME_SHIFT = 2.0  # any shift gives the same optimum, and one this close the same speed
+SHARPER = 1.5  # choosing again pays once the likelihood is this much sharper than the statistic
+ROUGH = 0.02  # the estimate is good enough to choose from when its steps are this short
+SHRINKING = 1.25  # with a likelihood less sharp than this the problem is nearly linear, and the length right
+LOOSE, FIRM = 0.8, 2.5  # the likelihood's hold on the length, for each degree of freedom
 OVERSHOOT = 0.5  # a step is taken back if it ends on this share of its first slope, uphill
 INDEPENDENT = 1e-4  # a direction is left out if less of its curvature than this is its own
 
@@ -67,7 +73,8 @@ class Map(Method):
     """
 
     prior: Structure
-    min_noise: float
+    selection: Selection  # asked again, if it has more than one component
+    pseudo: Scratch
     point: Scratch
     direction: Scratch
     step: Scratch
@@ -75,12 +82,56 @@ class Map(Method):
     hessian: Scratch
 
     def solve(self, slot: Slot, z: Reals, scores: Doubles, h: Reals) -> None:
-        """Descend from the linear estimate."""
+        """Descend from the linear estimate, changing the component on the way if a better one shows."""
         size, point = 2 * padded(self.adc.n_antennas), slot[self.point]
-        slot.noise = max(slot.noise, self.min_noise)
-        self.descend(slot, z)
-        combine(1.0, point, 0.0, point, h, size)
-        slot.m_flops += 3 * size
+        shift = self.prior.nearby(slot.shift, SAME_SHIFT)
+        undecided = self.selection.n_components > 1 and slot.spread > SHARPER * slot.shift
+        slot.n_iter = 0
+        self.descend(slot, z, shift, scores, undecided)
+        length = math.sqrt(dot(point, point, size))
+        wanted = min(self.restored_length(slot, z, length), longest(self.adc, slot))
+        combine(wanted / length if length > 0 else 1.0, point, 0.0, point, h, size)
+        slot.m_flops += 5 * size + LANES
+
+    def restored_length(self, slot: Slot, z: Reals, length: float) -> float:
+        """Move from the MAP point's length to the linear estimate's, as the likelihood loses its hold on it."""
+        if self.adc.level or slot.spread < SHRINKING * slot.shift:
+            return length
+        width, h, gains = padded(self.adc.n_antennas), slot[self.point], slot[self.gradient]
+        curvatures = like(h, 0.0)
+        for n in range(0, width, LANES):
+            re, im, qr, qi = curve(slot[self.hessian], h, width, n)
+            curvatures += re * (qr - load(h, 2 * width + n)) + im * (qi - load(h, 3 * width + n))
+        hold = total(curvatures)  # hᴴHh: about the number of signs that are in doubt
+        slot.m_flops += 14 * width + LANES
+        if hold > FIRM * self.adc.n_antennas:
+            return length
+        spread = self.prior.nearby(slot.spread, SAME_SPREAD)
+        state, _ = self.prior.prepare(slot, slot.component, spread)
+        self.prior.diagonal(slot, slot.component, spread, state, gains)
+        freedom = 1e-30
+        for n in range(self.adc.n_antennas):
+            freedom += gains[n]
+        if hold > FIRM * freedom:
+            return length
+        linear = slot[self.direction]
+        self.prior.shrink(slot, slot.component, spread, state, z, linear)
+        reference = min(math.sqrt(dot(linear, linear, 2 * width)), typical_length(self.adc))
+        slot.m_flops += 4 * width + LANES
+        return length + min((FIRM - hold / freedom) / (FIRM - LOOSE), 1.0) * max(reference - length, 0.0)
+
+    def choose_again(self, slot: Slot, z: Reals, shift: float, scores: Doubles) -> bool:
+        """Select from what the likelihood says near the running estimate, h + shift·C⁻¹h. Return whether k changed."""
+        size, h, pseudo = 2 * padded(self.adc.n_antennas), slot[self.point], slot[self.pseudo]
+        before, spent = slot.component, slot.m_flops
+        combine(1.0, h, shift, h[size:], pseudo, size)
+        # A component that does not fit shortens the estimate, which must not count in its favour.
+        length = math.sqrt(dot(z, z, size) / (1 + slot.spread) / max(dot(pseudo, pseudo, size), 1e-30))
+        combine(length, pseudo, 0.0, pseudo, pseudo, size)
+        slot.component = self.selection.choose(slot, pseudo, 0.0, scores)
+        slot.selection_flops += slot.m_flops - spent + 10 * size + 2 * LANES
+        slot.m_flops = spent
+        return slot.component != before
 
     def precondition(self, slot: Slot, shift: float, state: Reals, y: Reals, x: Reals) -> None:
         """x ← W y, with C⁻¹x behind it."""
@@ -89,17 +140,16 @@ class Map(Method):
         combine(1 / shift, y, -1 / shift, x, x[size:], size)
         slot.m_flops += 3 * size
 
-    def descend(self, slot: Slot, z: Reals) -> None:
+    def descend(self, slot: Slot, z: Reals, shift: float, scores: Doubles, undecided: bool) -> None:
         """Iterate until a step is shorter than `tol` times the estimate."""
         width = padded(self.adc.n_antennas)
         h, p, d = slot[self.point], slot[self.direction], slot[self.step]
         gradient, hessian = slot[self.gradient], slot[self.hessian]
-        shift = self.prior.nearby(slot.shift, SAME_SHIFT)
         state, _ = self.prior.prepare(slot, slot.component, shift)
         self.precondition(slot, shift, state, z, h)
         fill(d, 0.0, 4 * width)
         promised = 0.0
-        slot.n_iter = slot.converged = 0
+        slot.converged = 0
         while slot.n_iter < self.max_iter and not slot.converged:
             slot.n_iter += 1
             self.adc.derivatives(slot, h, gradient, hessian)
@@ -117,6 +167,14 @@ class Map(Method):
             change, norm = self.advance(h, p, d, a, b, c)
             slot.converged = int(change <= self.tol * self.tol * norm)
             slot.m_flops += 92 * width + 11 * LANES
+            if undecided and change <= ROUGH * ROUGH * norm and slot.n_iter < self.max_iter:
+                undecided = False
+                changed = self.choose_again(slot, z, shift, scores)
+                state, _ = self.prior.prepare(slot, slot.component, shift)  # scoring may have used its room
+                if changed:
+                    self.precondition(slot, shift, state, slot[self.pseudo], h)
+                    fill(d, 0.0, 4 * width)
+                    promised, slot.converged = 0.0, 0
 
     def subtract_prior(self, slot: Slot, gradient: Reals, h: Reals, d: Reals) -> float:
         """gradient ← gradient − C⁻¹h. Returns the slope along the last step."""

@@ -273,8 +273,9 @@ def shuffle(order: Any) -> Callable[[Vec, Vec], Vec]:
     return pick
 
 
-def polynomial(single: tuple[float, ...], double: tuple[float, ...]) -> Callable[[Vec], Vec]:
+def polynomial(single: tuple[float, ...], double: tuple[float, ...] = ()) -> Callable[[Vec], Vec]:
     """Make the primitive for a polynomial, constant term first, with a degree for each precision."""
+    double = double or single
 
     def emit(e: Emitter) -> Any:
         *lower, value = (ir.Constant(e.vector, [c] * LANES) for c in (double if e.bits == 64 else single))

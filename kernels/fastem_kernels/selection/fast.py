@@ -3,15 +3,25 @@
 import math
 
 from fastem_kernels.fourier import Grid
+from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, like, load, store, total
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.selection.base import Selection, argmax
 from fastem_kernels.slot import Slot
-from fastem_kernels.structure.base import Structure
+from fastem_kernels.structure.base import SAME_SPREAD, Structure
 
 MIN_SPREAD = 1e-4  # below this float32 scores are rounding error, and any component will do
-SAME_SPREAD = 1.15  # scores hardly move within this ratio, so a stored state serves
+
+
+@kernel
+def scoring_spread(spread: float, shift: float) -> float:
+    """The white noise to score with.
+
+    At high SNR most of the statistic's error lies along each coefficient, and only `shift`
+    across. Scoring with all of `spread` would hide weak clusters that the signs do show.
+    """
+    return max(math.sqrt(spread * min(max(shift, spread / 25), spread)), MIN_SPREAD)
 
 
 class Fast(Selection):
@@ -56,7 +66,7 @@ class Fast(Selection):
 
     def choose(self, slot: Slot, z: Reals, window: float, scores: Doubles) -> int:
         """Score the most hopeful component, then all that may come within `window` of the best."""
-        spread, hopes = self.prior.nearby(max(slot.spread, MIN_SPREAD), SAME_SPREAD), slot[self.hopes]
+        spread, hopes = self.prior.nearby(scoring_spread(slot.spread, slot.shift), SAME_SPREAD), slot[self.hopes]
         self.glance(slot, z, spread, hopes)
         best = first = argmax(hopes, self.n_components)
         top = scores[first] = self.log_weights[first] + self.prior.score(slot, first, spread, z)

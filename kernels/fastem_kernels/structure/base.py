@@ -6,6 +6,8 @@ from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.runtime.table import Scratch, Table, virtual
 from fastem_kernels.slot import Slot
 
+SAME_SPREAD = 1.15  # scores and error variances hardly move within this ratio, so a stored state serves
+
 
 class Structure(Table):
     """Applies the Wiener filter W = C_k (C_k + shift·I)⁻¹, which needs no C⁻¹.

@@ -7,7 +7,7 @@ from fastem_kernels.runtime.simd import LANES, is_double, like, load, store, tot
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.slot import Slot
 from fastem_kernels.structure.base import Structure
-from fastem_kernels.structure.spectral import wiener_gains
+from fastem_kernels.structure.spectral import mean_gain, wiener_gains
 
 
 class BlockToeplitz(Structure):
@@ -68,7 +68,4 @@ class BlockToeplitz(Structure):
 
     def diagonal(self, slot: Slot, k: int, shift: float, state: Reals, out: Reals) -> None:
         """The mean of the diagonal, for every antenna."""
-        sums = like(out, 0.0)
-        for i in range(0, padded(self.n_antennas), LANES):
-            sums += load(state, self.grid.fft.size + i)
-        fill(out, total(sums) / self.n_antennas, padded(self.n_antennas))
+        mean_gain(slot, state[self.grid.fft.size :], self.n_antennas, out)

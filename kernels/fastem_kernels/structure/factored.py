@@ -34,3 +34,4 @@ class Factored(Structure):
         width, blocks = padded(self.n_antennas), slot[self.blocks]
         self.posterior.marginals(slot, 2 * self.posterior.root.max_rank, state, blocks)
         combine(1 / shift, blocks, 1 / shift, blocks[2 * width :], out, width)
+        slot.m_flops += 3 * width

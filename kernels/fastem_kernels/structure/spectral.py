@@ -27,6 +27,16 @@ def wiener_gains(slot: Slot, eigenvalues: Reals, n: int, shift: float, gains: Re
     return total(logarithms)
 
 
+@kernel
+def mean_gain(slot: Slot, gains: Reals, n: int, out: Reals) -> None:
+    """Fill `out` with tr W / N."""
+    sums = like(out, 0.0)
+    for i in range(0, padded(n), LANES):
+        sums += load(gains, i)
+    fill(out, total(sums) / n, padded(n))
+    slot.m_flops += padded(n) + LANES
+
+
 class Dense(Structure):
     """Any covariance, as C = U diag(λ) Uᴴ with λ falling."""
 
@@ -72,6 +82,7 @@ class Dense(Structure):
                 re, im = load(panel, i * COLUMN), load(panel, i * COLUMN + LANES)
                 sums += (re * re + im * im) * state[i]
             store(out, n, sums)
+        slot.m_flops += 5 * width * self.n_antennas
 
     def score(self, slot: Slot, k: int, shift: float, z: Reals) -> float:
         """Only the eigenvectors that rise above the noise are read."""
@@ -113,7 +124,4 @@ class Circulant(Structure):
 
     def diagonal(self, slot: Slot, k: int, shift: float, state: Reals, out: Reals) -> None:
         """The mean gain."""
-        sums = like(out, 0.0)
-        for i in range(0, padded(self.n_antennas), LANES):
-            sums += load(state, i)
-        fill(out, total(sums) / self.n_antennas, padded(self.n_antennas))
+        mean_gain(slot, state, self.n_antennas, out)
