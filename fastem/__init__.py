@@ -56,7 +56,38 @@ if TYPE_CHECKING:
     from fastem.priors.mixture import FitReport, GaussianMixture
     from fastem.priors.vae import VaePrior
 
-__all__ = ['Cost', 'Curve', 'Estimator', 'FitReport', 'GaussianMixture', 'GeniePrior', 'MemoryLimitError', 'NativeEstimator', 'Prior', 'Quantizer', 'Receiver', 'Result', 'Simulation', 'SweepResult', 'VaePrior', 'fit_gmm', 'fit_gmm_quantized', 'fit_mfa', 'fit_vae', 'get_include', 'load_channels', 'load_observations', 'load_prior', 'nmse_db', 'pack_bits', 'predict_cost', 'save_arrays', 'simulate_scm', 'spiral_pilots', 'sweep']
+__all__ = [
+    "Cost",
+    "Curve",
+    "Estimator",
+    "FitReport",
+    "GaussianMixture",
+    "GeniePrior",
+    "MemoryLimitError",
+    "NativeEstimator",
+    "Prior",
+    "Quantizer",
+    "Receiver",
+    "Result",
+    "Simulation",
+    "SweepResult",
+    "VaePrior",
+    "fit_gmm",
+    "fit_gmm_quantized",
+    "fit_mfa",
+    "fit_vae",
+    "get_include",
+    "load_channels",
+    "load_observations",
+    "load_prior",
+    "nmse_db",
+    "pack_bits",
+    "predict_cost",
+    "save_arrays",
+    "simulate_scm",
+    "spiral_pilots",
+    "sweep",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -76,7 +76,9 @@ class Estimator:
         path: str = "auto",
         memory_limit: float = DEFAULT_MEMORY_LIMIT,
     ) -> None:
-        self.__setstate__((prior, receiver, Options(method, selection, dtype, tol, max_iter, threads, path, memory_limit)))
+        self.__setstate__(
+            (prior, receiver, Options(method, selection, dtype, tol, max_iter, threads, path, memory_limit))
+        )
 
     def __getstate__(self) -> tuple[Prior, Receiver, Options]:
         return self.prior, self.receiver, self._plan.options
@@ -84,7 +86,11 @@ class Estimator:
     def __setstate__(self, state: tuple[Prior, Receiver, Options]) -> None:
         self._plan = plan = Plan(*state)
         runner, self._dtype, self._n = plan.runner, plan.dtype, plan.design.n
-        self._noise_var, self._workspace, self._context = self.receiver.noise_var, runner.workspace, runner.image.address
+        self._noise_var, self._workspace, self._context = (
+            self.receiver.noise_var,
+            runner.workspace,
+            runner.image.address,
+        )
         inputs = map(np.dtype, (np.complex64, np.complex128))
         self._single = {kind: entry.single_function(kind, self._dtype) for kind in inputs}
         shared = runner.whitening is not None and threading.resolve(plan.options.threads) > 1
@@ -112,7 +118,12 @@ class Estimator:
         return "dense" if self._plan.design.dense else self._plan.design.structure.path
 
     def __call__(
-        self, r: ArrayLike, out: Array | None = None, *, noise_var: ArrayLike | None = None, gain: ArrayLike | None = None
+        self,
+        r: ArrayLike,
+        out: Array | None = None,
+        *,
+        noise_var: ArrayLike | None = None,
+        gain: ArrayLike | None = None,
     ) -> Array:
         """Estimate channels (..., N) from observations (..., P, N), or from bits packed by `pack_bits`.
 
@@ -136,18 +147,34 @@ class Estimator:
         return out if fits and (out.base is None is r.base or not np.may_share_memory(out, r)) else None
 
     def solve(
-        self, r: ArrayLike, out: Array | None = None, *, noise_var: ArrayLike | None = None, gain: ArrayLike | None = None
+        self,
+        r: ArrayLike,
+        out: Array | None = None,
+        *,
+        noise_var: ArrayLike | None = None,
+        gain: ArrayLike | None = None,
     ) -> Result:
         """As a call, with the error variance and the course of each estimate."""
         h, outputs = self._run(entry.SOLVE, r, out, noise_var, gain)
         report = outputs.report.reshape(*h.shape[:-1], len(entry.REPORT))
         component, n_iter, converged = (report[..., i] for i in range(3))
-        return Result(h, outputs.err_var.reshape(h.shape), component * (not self._plan.is_genie), n_iter, converged > 0, report[..., 3:])
+        return Result(
+            h,
+            outputs.err_var.reshape(h.shape),
+            component * (not self._plan.is_genie),
+            n_iter,
+            converged > 0,
+            report[..., 3:],
+        )
 
-    def responsibilities(self, r: ArrayLike, *, noise_var: ArrayLike | None = None, gain: ArrayLike | None = None) -> Array:
+    def responsibilities(
+        self, r: ArrayLike, *, noise_var: ArrayLike | None = None, gain: ArrayLike | None = None
+    ) -> Array:
         """p(k | r) under the estimator's selection, (..., K), for all components."""
         if not self._plan.method.selects:
-            raise ValueError(f"method is {self.method!r}, which has no components; expected 'map', 'ep', 'em' or 'blmmse'")
+            raise ValueError(
+                f"method is {self.method!r}, which has no components; expected 'map', 'ep', 'em' or 'blmmse'"
+            )
         batch = read_batch(r, self.receiver, self._n, noise_var, gain)
         outputs = self._plan.runner.outputs(entry.SCORES, len(batch))
         self._plan.run(entry.SCORES, batch, outputs)
@@ -158,7 +185,9 @@ class Estimator:
         if out is not None:
             check_out(out, batch, self._n, self._dtype)
         h = out if out is not None and out.flags.carray else np.empty((*batch.shape, self._n), self._dtype)
-        outputs = runner.outputs(task, len(batch), np.asarray(h).reshape(math.prod(batch.shape), self._n).view(runner.real))
+        outputs = runner.outputs(
+            task, len(batch), np.asarray(h).reshape(math.prod(batch.shape), self._n).view(runner.real)
+        )
         self._plan.run(task, batch, outputs)
         if out is not None and h is not out:
             out[...] = h
@@ -181,4 +210,6 @@ class Estimator:
         return NativeEstimator(self._plan.runner)
 
     def __repr__(self) -> str:
-        return f"<Estimator: {self.method!r}, {self._plan.design.selection} selection, {self.prior!r}, {self.receiver!r}>"
+        return (
+            f"<Estimator: {self.method!r}, {self._plan.design.selection} selection, {self.prior!r}, {self.receiver!r}>"
+        )

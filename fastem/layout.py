@@ -91,7 +91,9 @@ def fft_table(shape: Shape, real: DTypeLike) -> Fft:
 
 def grid_table(shape: Shape, grid: Shape, real: DTypeLike) -> Grid:
     """An array of this shape inside the FFT of that grid."""
-    return Grid(rows=shape[0], columns=shape[1], pitch=grid[1], width=padded(shape[0] * shape[1]), fft=fft_table(grid, real))
+    return Grid(
+        rows=shape[0], columns=shape[1], pitch=grid[1], width=padded(shape[0] * shape[1]), fft=fft_table(grid, real)
+    )
 
 
 def convolution_shape(shape: Shape) -> Shape:

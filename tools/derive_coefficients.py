@@ -41,7 +41,8 @@ def fit(
         numerator, denominator = solution[: top + 1], [Number(1), *solution[top + 1 :]]
         scale = [mp.polyval(denominator[::-1], x) for x in points]
         errors = [
-            abs(mp.polyval(numerator[::-1], x) / s - y) / (y + floor) for x, s, y in zip(points, scale, values, strict=True)
+            abs(mp.polyval(numerator[::-1], x) / s - y) / (y + floor)
+            for x, s, y in zip(points, scale, values, strict=True)
         ]
         if max(errors) < best[2]:
             best = numerator, denominator, max(errors)

@@ -85,7 +85,14 @@ def adc_table(receiver: Receiver, n: int, real: DTypeLike) -> Adc:
     if quantizer.is_sign:
         start, second = LOG_NOISE_GRID[:2]
         calibration = _calibration(pilots.tobytes())
-        return OneBit(**common, level=0.0, calibration=calibration, grid_start=start, grid_step=second - start, grid_size=len(LOG_NOISE_GRID))
+        return OneBit(
+            **common,
+            level=0.0,
+            calibration=calibration,
+            grid_start=start,
+            grid_step=second - start,
+            grid_size=len(LOG_NOISE_GRID),
+        )
     level = abs(quantizer.levels).max()
     levels = quantizer.levels / level
     return FewBit(

@@ -37,7 +37,13 @@ def assemble(design: Design, method: MethodKind, prior: Prior, receiver: Receive
     parts, kind = Parts(design, prior, receiver, method.solves_at, method.floor), selection_of(design)
     selection = parts.conditional[0] if method.selects and parts.conditional else kind.table(parts)
     parts.selection = selection if kind.filters else None
-    fields = {"adc": parts.adc, "window": method.window, "floor": method.floor, "tol": method.tol, "max_iter": method.max_iter}
+    fields = {
+        "adc": parts.adc,
+        "window": method.window,
+        "floor": method.floor,
+        "tol": method.tol,
+        "max_iter": method.max_iter,
+    }
     return Pipeline(
         adc=parts.adc,
         selection=selection,

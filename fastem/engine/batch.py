@@ -31,7 +31,13 @@ class Batch:
 
     def take(self, positions: Array) -> "Batch":
         """Some of the observations."""
-        return dataclasses.replace(self, r=self.r[positions], noise_var=self.noise_var[positions], gain=self.gain[positions], positions=positions)
+        return dataclasses.replace(
+            self,
+            r=self.r[positions],
+            noise_var=self.noise_var[positions],
+            gain=self.gain[positions],
+            positions=positions,
+        )
 
     def source(self) -> tuple[int, ...]:
         """The address, layout and strides that the kernels read."""
@@ -68,14 +74,18 @@ def read_batch(r: ArrayLike, receiver: Receiver, n: int, noise_var: ArrayLike | 
     n_bytes = -(-receiver.n_pilots * n // 4)
     if values.dtype == np.uint8 and receiver.quantizer.is_sign:
         if values.shape[-1:] != (n_bytes,):
-            raise ValueError(f"r is uint8{values.shape}; expected packed bits (..., {n_bytes}) or complex (..., {shape[0]}, {n})")
+            raise ValueError(
+                f"r is uint8{values.shape}; expected packed bits (..., {n_bytes}) or complex (..., {shape[0]}, {n})"
+            )
         leading, rows = values.shape[:-1], values.reshape(-1, n_bytes)
     else:
         if values.dtype.kind != "c":
             raise TypeError(f"r has the real or non-numeric dtype {values.dtype}; expected complex values, I + jQ")
         if values.shape[-2:] != shape:
             hint = "; it looks transposed: pass r.swapaxes(-1, -2)" if values.shape[-2:] == shape[::-1] else ""
-            raise ValueError(f"r has shape {values.shape}; expected (..., {shape[0]}, {n}): pilots, then antennas{hint}")
+            raise ValueError(
+                f"r has shape {values.shape}; expected (..., {shape[0]}, {n}): pilots, then antennas{hint}"
+            )
         native = np.complex64 if values.itemsize == 8 else np.complex128
         leading, rows = values.shape[:-2], np.require(values, native, "A").reshape(-1, *shape)
     noise = checks.positives("noise_var", receiver.noise_var if noise_var is None else noise_var, leading)

@@ -62,7 +62,13 @@ class Cost:
         rows.append(("observation", self.total_flops, self.total_bytes))
         lines = [f"{name:<12}{flops:>18,}{checks.human_size(size):>12}" for name, flops, size in rows]
         footer = f"{self.n_iter:.3g} iterations, {self.n_parameters:,} parameters, "
-        return "\n".join([f"{'stage':<12}{'FLOPs':>18}{'bytes':>12}", *lines, footer + f"{checks.human_size(self.workspace_bytes)} a thread"])
+        return "\n".join(
+            [
+                f"{'stage':<12}{'FLOPs':>18}{'bytes':>12}",
+                *lines,
+                footer + f"{checks.human_size(self.workspace_bytes)} a thread",
+            ]
+        )
 
 
 def _reading_flops(design: Design) -> int:
@@ -85,7 +91,7 @@ def modelled_cost(design: Design, n_iter: int, n_candidates: int) -> Cost:
         setup += count * (path.decompose + shifts * path.factor)
         held += path.held * item + shifts * count * (path.state * item + 8)
         scratch += path.scratch * item
-        transient = 16 * (6 * design.n**2 if path.decompose else 12 * count * design.n)
+        transient = 16 * (6 * design.n**2 if path.decompose else 3 * count * design.n)
     samples = 2 * design.n_pilots * design.width
     scratch += (5 * design.width + (samples if design.one_bit else 3 * samples + 5 * design.width)) * item + 8 * count
     e_bytes = 2 * design.n_pilots * item + design.one_bit * 8 * CALIBRATION_ROW * len(LOG_NOISE_GRID)

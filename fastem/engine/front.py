@@ -36,7 +36,9 @@ def matched_filter(r: ArrayLike, receiver: Receiver, n: int | None) -> Array:
     if values.ndim < 2:
         raise ValueError(f"r has shape {values.shape}; expected (T, P, N), or packed bits (T, bytes)")
     if n is None and values.dtype == np.uint8 and receiver.n_pilots < 4:
-        raise ValueError("r is packed bits of under 4 pilots, whose length does not tell N; expected array_shape=(1, N)")
+        raise ValueError(
+            "r is packed bits of under 4 pilots, whose length does not tell N; expected array_shape=(1, N)"
+        )
     n = n or (4 * values.shape[-1] // receiver.n_pilots if values.dtype == np.uint8 else values.shape[-1])
     runner, batch = _least_squares(receiver, n, 1.0), read_batch(values, receiver, n, None, None)
     out = runner.outputs(entry.ESTIMATE, len(batch))

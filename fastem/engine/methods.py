@@ -43,7 +43,9 @@ def _start_scale(parts: Parts) -> float:
 
 def _pass_flops(design: Design, for_pilot: int, for_antenna: int = 0) -> int:
     """A pass over all samples, with this much work beside the quantizer's step."""
-    return design.width * (design.n_pilots * (for_pilot + 2 * step_flops(design.one_bit, design.double)[0]) + for_antenna)
+    return design.width * (
+        design.n_pilots * (for_pilot + 2 * step_flops(design.one_bit, design.double)[0]) + for_antenna
+    )
 
 
 def ls_table(parts: Parts, fields: Fields) -> Method:
@@ -72,7 +74,11 @@ def em_cost(design: Design, n_iter: int) -> tuple[int, Budget]:
 def map_table(parts: Parts, fields: Fields) -> Method:
     """Subspace Newton."""
     width = parts.design.width
-    vectors = _scratch(4 * width, "point", "direction", "step") | _scratch(2 * width, "gradient", "pseudo") | _scratch(3 * width, "hessian")
+    vectors = (
+        _scratch(4 * width, "point", "direction", "step")
+        | _scratch(2 * width, "gradient", "pseudo")
+        | _scratch(3 * width, "hessian")
+    )
     return Map(**fields, **vectors, prior=parts.structure, selection=parts.selection or Single(n_components=1))
 
 
@@ -109,7 +115,13 @@ def ep_cost(design: Design, n_iter: int) -> tuple[int, Budget]:
     held, scratch = posterior_reals(design.n, count, stored_rank)
     scratch += posterior_state(design.n, stored_rank) + (18 * design.n_pilots + 14) * width
     sweep = sum(posterior_flops(design.n, design.rank, design.double)) + 10 * width + 2 * LANES
-    budget = Budget(n_iter * sweep + 27 * width + LANES, held * item, scratch * item, count * 36 * stored_rank**3, 5 * 16 * design.n**2)
+    budget = Budget(
+        n_iter * sweep + 27 * width + LANES,
+        held * item,
+        scratch * item,
+        count * 36 * stored_rank**3,
+        5 * 16 * design.n**2,
+    )
     return n_iter * _pass_flops(design, 82) + 36 * design.n_pilots * width, budget
 
 
@@ -145,7 +157,7 @@ def blmmse_cost(design: Design, n_iter: int) -> tuple[int, Budget]:
         held=count * width * (2 * padded(size) + 1) * item,
         scratch=(2 * padded(size) + 3 * width) * item,
         setup=count * (4 * size**3 // 3 + 8 * size**2 * design.n),
-        transient=3 * 16 * size**2,
+        transient=4 * 16 * size**2,
     )
 
 
@@ -168,7 +180,9 @@ def gamp_cost(design: Design, n_iter: int) -> tuple[int, Budget]:
     m_step = 2 * layout.dft_flops(design.shape) + 37 * width + 3 * LANES
     m_step += TERMS * (width * (15 + flops.exp2(design.double)) + 3 * LANES)
     scratch = (10 * design.n_pilots + TERMS + 8) * width
-    return n_iter * (_pass_flops(design, 29) + LANES), Budget(n_iter * m_step, layout.dft_reals(design.shape) * item, scratch * item)
+    return n_iter * (_pass_flops(design, 29) + LANES), Budget(
+        n_iter * m_step, layout.dft_reals(design.shape) * item, scratch * item
+    )
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,9 @@ from fastem_kernels import entry
 from fastem_kernels.pipeline import BAD_ARGUMENT
 
 _POINTER, _NUMBER = ctypes.c_void_p, ctypes.c_double
-PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int32, _POINTER, _POINTER, ctypes.c_int32, _NUMBER, _NUMBER, _POINTER, _POINTER, _POINTER)
+PROTOTYPE = ctypes.CFUNCTYPE(
+    ctypes.c_int32, _POINTER, _POINTER, ctypes.c_int32, _NUMBER, _NUMBER, _POINTER, _POINTER, _POINTER
+)
 
 
 def get_include() -> str:
@@ -65,7 +67,9 @@ class NativeEstimator:
             kinds = r.dtype.kind == "c" and h.dtype.kind == "c" and h.itemsize == item
             if not (contiguous and kinds) or r.shape != shape or h.size != shape[1] or workspace.nbytes < size:
                 return BAD_ARGUMENT
-            return function(context, r.ctypes.data, r.itemsize >> 4, noise_var, gain, h.ctypes.data, 0, workspace.ctypes.data)
+            return function(
+                context, r.ctypes.data, r.itemsize >> 4, noise_var, gain, h.ctypes.data, 0, workspace.ctypes.data
+            )
 
         compiled: Any = numba.njit(nogil=True)(estimate)
         compiled.tables = self._runner  # the code holds their addresses

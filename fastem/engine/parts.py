@@ -71,12 +71,20 @@ class Parts:
             return self.conditional[1]
         spread, shift = typical_shifts(self.receiver, self.prior.power, self.floor, self.real)
         solving = {"noise": self.noise, "shift": shift, None: None}[self.solves_at]
-        table = dense_table(self.covariances, self.real, solving) if self.design.dense else self.covariances.table(self.real)
+        table = (
+            dense_table(self.covariances, self.real, solving)
+            if self.design.dense
+            else self.covariances.table(self.real)
+        )
         shifts = [scoring_spread(spread, shift)] + ([solving, spread] if solving else [])
         states = aligned(len(shifts) * table.n_components * table.state_size, self.real)
         determinants = factor_all(table, self.real, shifts, states).ravel()
         return dataclasses.replace(
-            table, n_stored=len(shifts), stored_shifts=np.array(shifts), stored_states=states, stored_determinants=determinants
+            table,
+            n_stored=len(shifts),
+            stored_shifts=np.array(shifts),
+            stored_states=states,
+            stored_determinants=determinants,
         )
 
     @cached_property

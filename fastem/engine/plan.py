@@ -62,11 +62,24 @@ def _design(prior: Prior, receiver: Receiver, options: Options) -> Design:
     if isinstance(prior, GaussianMixture):
         count, rank, structure, path = prior.n_components, prior._parts.rank, type(prior._parts), options.path
     elif options.path == "dense":
-        raise ValueError(f"path is 'dense' for a {type(prior).__name__}, whose filters are always 'fft'; expected 'auto'")
+        raise ValueError(
+            f"path is 'dense' for a {type(prior).__name__}, whose filters are always 'fft'; expected 'auto'"
+        )
     else:
         count, rank, structure, path = 1, prior.n_antennas, Toeplitz, "fft"
     double, one_bit = is_double(options.dtype), receiver.quantizer.is_sign
-    return Design(prior.array_shape, receiver.n_pilots, count, rank, structure, options.method, options.selection, path, double, one_bit)
+    return Design(
+        prior.array_shape,
+        receiver.n_pilots,
+        count,
+        rank,
+        structure,
+        options.method,
+        options.selection,
+        path,
+        double,
+        one_bit,
+    )
 
 
 class Plan:
@@ -97,17 +110,23 @@ class Plan:
     def run(self, task: int, batch: Batch, out: Outputs) -> None:
         """Fill `out`."""
         if self.is_genie and isinstance(self.prior, GeniePrior) and len(batch) != len(self.prior):
-            raise ValueError(f"r holds {len(batch)} observations; expected {len(self.prior)}, one for each covariance of the prior")
+            raise ValueError(
+                f"r holds {len(batch)} observations; expected {len(self.prior)}, one for each covariance of the prior"
+            )
         if not len(batch):
             return
-        usual = not self.runner.pipeline.tied or ((batch.noise_var == self.receiver.noise_var) & (batch.gain == 1)).all()
+        usual = (
+            not self.runner.pipeline.tied or ((batch.noise_var == self.receiver.noise_var) & (batch.gain == 1)).all()
+        )
         if usual and not self.one_by_one:
             self.runner.run(task, batch, out)
             return
         for positions, mixture in self._groups(batch):
             noise_var, gain = batch.noise_var[positions[0]], batch.gain[positions[0]]
             scaled = GaussianMixture(mixture.weights, mixture._parts.scaled(gain))
-            runner = Plan(scaled, Receiver(self.receiver.pilots, noise_var, self.receiver.quantizer), self.options).runner
+            runner = Plan(
+                scaled, Receiver(self.receiver.pilots, noise_var, self.receiver.quantizer), self.options
+            ).runner
             part, results = batch.take(positions), runner.outputs(task, len(positions))
             part.gain[:] = 1
             runner.run(task, part, results)

@@ -54,7 +54,9 @@ class Runner:
         if task != entry.SCORES:
             self._spread(task, batch, Outputs(out.h, out.err_var, out.report, scores))
         if task == entry.SOLVE:
-            out.report[:, entry.REPORT.index("selection")] += self.whitening.stride * flops.whitening(self.whitening.size)
+            out.report[:, entry.REPORT.index("selection")] += self.whitening.stride * flops.whitening(
+                self.whitening.size
+            )
 
     def _spread(self, task: int, batch: Batch, out: Outputs, first: int = 0, last: int | None = None) -> None:
         """Share observations [first, last) among the threads."""

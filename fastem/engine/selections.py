@@ -78,7 +78,9 @@ def exact_table(parts: Parts) -> Selection:
     for k in range(count):
         lower = cholesky(observation_covariance(parts.law, parts.covariances.matrix(k), parts.pilots, parts.noise))
         offsets[k] -= 2 * np.log(lower.diagonal().real).sum()
-        panels.reshape(count, -1)[k] = layout.triangle(lapack.ztrtri(lower, lower=True, overwrite_c=True)[0], parts.real)
+        panels.reshape(count, -1)[k] = layout.triangle(
+            lapack.ztrtri(lower, lower=True, overwrite_c=True)[0], parts.real
+        )
     whitening = Whitening(size=padded(size), stride=count, panels=panels, offsets=offsets)
     return Exact(n_components=count, adc=parts.adc, whitening=whitening, vector=Scratch(2 * padded(size)))
 
@@ -91,7 +93,7 @@ def exact_cost(design: Design, n_candidates: int) -> Budget:
         held=count * (layout.triangle_size(size) * item + 8),
         scratch=2 * padded(size) * item,
         setup=count * 8 * size**3 // 3,
-        transient=3 * 16 * size**2,
+        transient=4 * 16 * size**2,
     )
 
 
@@ -113,7 +115,9 @@ def circulant_table(parts: Parts) -> Selection:
         by_vector = layout.planes(entries, parts.real).reshape(2 * len(entries), -1, LANES).swapaxes(0, 1)
         triangles.reshape(count, -1)[k] = by_vector.ravel()
     dft, spectra = layout.dft_table(design.shape, parts.real), Scratch(2 * len(pilot) * design.width)
-    return ExactCirculant(n_components=count, adc=parts.adc, dft=dft, triangles=triangles, offsets=offsets, spectra=spectra)
+    return ExactCirculant(
+        n_components=count, adc=parts.adc, dft=dft, triangles=triangles, offsets=offsets, spectra=spectra
+    )
 
 
 def circulant_cost(design: Design, n_candidates: int) -> Budget:

@@ -30,7 +30,9 @@ def _sum_block(function: Callable[[int, Array], Sum], n_components: int, offset:
 
 def _energy(start: int, rows: Array) -> float:
     if not (good := np.isfinite(rows).all(axis=1)).all():
-        raise ValueError(f"h has a value that is not finite in row {start + int(np.argmin(good))}; expected finite channels")
+        raise ValueError(
+            f"h has a value that is not finite in row {start + int(np.argmin(good))}; expected finite channels"
+        )
     parts = np.ascontiguousarray(rows, complex).view(float)
     return float(np.einsum("tn,tn->", parts, parts))
 

@@ -12,7 +12,10 @@ from fastem.priors.covariance import Circulant, Covariances, Factored, Full, Toe
 
 FLOOR = 1e-6  # of each component's own power
 WEAKEST = 1e-9  # the least power of a component, for data with rows of zeros
-CAUTION = 2.0  # EM picks a component's samples to look unlike the others, which hides sampling noise
+CAUTION = 3.0  # EM picks a component's samples to look unlike the others, which hides sampling noise
+# The plain share minimises the squared error of C, but it fills the empty directions that an
+# estimator gains most from. Its power leaves well-fed components alone.
+STEEPNESS = 4
 
 
 def _each(values: Array, model: Array) -> Array:
@@ -36,16 +39,23 @@ class Learner(ABC):
     def update(self, statistics: Statistics) -> tuple[Array, Covariances]:
         """Return weights and covariances.
 
-        Each sample covariance is drawn toward the whole set's, scaled to its own power, by the
-        share of their distance that sampling noise explains. A starved component thus becomes
+        Each sample covariance is drawn toward the whole set's, scaled to its own power, as the
+        share of their distance that sampling noise explains grows. A starved component thus becomes
         the single Gaussian, and may gather samples again.
         """
-        counts, whole = statistics.counts + 1e-3, statistics.moments.sum(axis=0, keepdims=True) / statistics.counts.sum()
+        counts, whole = (
+            statistics.counts + 1e-3,
+            statistics.moments.sum(axis=0, keepdims=True) / statistics.counts.sum(),
+        )
         samples = (statistics.moments + 1e-3 * whole) / _each(counts, whole)
         powers = self.powers(samples)
         targets = whole * _each(powers / max(self.powers(whole)[0], WEAKEST), whole)
         noise, distance = self.deviations(samples, targets)
-        share = np.minimum(CAUTION * noise / np.maximum(counts * distance, 1e-300), 1) if len(counts) > 1 else np.zeros(1)
+        share = (
+            np.minimum(CAUTION * noise / np.maximum(counts * distance, 1e-300), 1) ** STEEPNESS
+            if len(counts) > 1
+            else np.zeros(1)
+        )
         samples += _each(share, whole) * (targets - samples)
         # A small set cannot rule out the directions that it has not seen.
         white = np.maximum(powers, WEAKEST) * np.clip(self.unseen(whole) / statistics.counts.sum(), FLOOR, 1)
@@ -117,7 +127,9 @@ class ToeplitzLearner(Learner):
         spectra = self.forms(samples) / self.n + floor if self.spectra is None else self.spectra
         for _ in range(steps):
             inverse = np.linalg.inv(lags.to_matrices(lags.from_spectra(spectra, self.shape), self.shape))
-            spectra = np.maximum(spectra * np.sqrt(self.forms(inverse @ samples @ inverse) / self.forms(inverse)), floor)
+            spectra = np.maximum(
+                spectra * np.sqrt(self.forms(inverse @ samples @ inverse) / self.forms(inverse)), floor
+            )
         self.spectra = spectra
         return Toeplitz(self.shape, lags.from_spectra(spectra, self.shape))
 
@@ -137,7 +149,9 @@ class FactorLearner(FullLearner):
         scale = np.sqrt(self.diagonals)[:, :, None]
         values, vectors = np.linalg.eigh(samples / (scale * scale.swapaxes(1, 2)))
         loadings = scale * (vectors * np.sqrt(np.maximum(values - 1, 0))[:, None])[:, :, : -self.rank - 1 : -1]
-        self.diagonals = np.maximum(np.einsum("knn->kn", samples).real - np.sum(abs(loadings) ** 2, axis=2), white[:, None])
+        self.diagonals = np.maximum(
+            np.einsum("knn->kn", samples).real - np.sum(abs(loadings) ** 2, axis=2), white[:, None]
+        )
         return Factored(self.shape, loadings, self.diagonals)
 
 

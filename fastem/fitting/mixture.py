@@ -39,15 +39,21 @@ class Schedule:
         threading.resolve(self.threads)
 
 
-def run_em(data: Channels, count: int, learner: Learner, schedule: Schedule, rng: np.random.Generator) -> GaussianMixture:
+def run_em(
+    data: Channels, count: int, learner: Learner, schedule: Schedule, rng: np.random.Generator
+) -> GaussianMixture:
     """Fit `count` components."""
     scale, threads = data.power**-0.5, threading.resolve(schedule.threads)
     subset = np.sort(rng.choice(data.count, min(data.count, max(START_SAMPLES * count, 1024)), replace=False))
     rows = data.rows(subset) * scale
-    model = learner.update(learner.step.labelled(rows, first_members(rows, count, learner.shape, rng), learner.shape, threads))
+    model = learner.update(
+        learner.step.labelled(rows, first_members(rows, count, learner.shape, rng), learner.shape, threads)
+    )
     history: list[float] = []
     converged = False
-    with tqdm(total=schedule.max_iter, desc=f"fitting {count} components", disable=not schedule.progress, leave=False) as bar:
+    with tqdm(
+        total=schedule.max_iter, desc=f"fitting {count} components", disable=not schedule.progress, leave=False
+    ) as bar:
         while len(history) < schedule.max_iter and not converged:
             statistics = data.sum(learner.step(*model, scale, 1 if data.distributed else threads), count)
             model = learner.update(statistics)
@@ -67,7 +73,12 @@ def choose_count(data: Channels, learner: Callable[[], Learner], schedule: Sched
         return 1
     rows = rng.permutation(data.rows(np.sort(rng.choice(data.count, min(data.count, SEARCH_SAMPLES), replace=False))))
     held_out, training = rows[: len(rows) // 5], Channels(rows[len(rows) // 5 :])
-    brief, best, best_score, count = replace(schedule, max_iter=min(schedule.max_iter, SEARCH_ITERATIONS)), 1, -np.inf, 1
+    brief, best, best_score, count = (
+        replace(schedule, max_iter=min(schedule.max_iter, SEARCH_ITERATIONS)),
+        1,
+        -np.inf,
+        1,
+    )
     while count <= min(4 * best, MAX_AUTO, training.count // 4):
         score = run_em(training, count, learner(), brief, rng).score(held_out)
         if score > best_score + 1e-3 * data.n:  # a smaller gain is worth less than 0.005 dB for each antenna
@@ -76,7 +87,9 @@ def choose_count(data: Channels, learner: Callable[[], Learner], schedule: Sched
     return best
 
 
-def fit(data: Channels, n_components: int | str, learner: Callable[[], Learner], schedule: Schedule, seed: Seed) -> GaussianMixture:
+def fit(
+    data: Channels, n_components: int | str, learner: Callable[[], Learner], schedule: Schedule, seed: Seed
+) -> GaussianMixture:
     """Settle the number of components, and fit them."""
     rng = np.random.default_rng(seed)
     if isinstance(n_components, str):
@@ -114,7 +127,10 @@ def fit_gmm(
         progress: show a bar on standard error.
         threads: None for the cores this process may use. NumPy's own threads are left as they are.
     """
-    learner, schedule = LEARNERS[checks.one_of("structure", structure, LEARNERS)], Schedule(max_iter, tol, progress, threads)
+    learner, schedule = (
+        LEARNERS[checks.one_of("structure", structure, LEARNERS)],
+        Schedule(max_iter, tol, progress, threads),
+    )
     data = Channels(h, gain)
     shape = checks.array_shape(array_shape, data.n)
     return fit(data, n_components, lambda: learner(shape), schedule, seed)

@@ -16,6 +16,8 @@ INPUTS, HIDDEN, LATENT = 8, 32, 8
 ENCODER = ((INPUTS, HIDDEN, 1, 1), (HIDDEN, HIDDEN, 2, 1), (HIDDEN, HIDDEN, 4, 1), (HIDDEN, LATENT, 1, 0))
 DECODER = ((LATENT, HIDDEN, 1, 1), (HIDDEN, HIDDEN, 2, 1), (HIDDEN, 8, 1, 0))
 LAYERS = ENCODER + DECODER
+DISCOUNT = 0.9  # the share of log p(z | latent) that is taken out of the reconstruction term
+KL_WEIGHT = 0.02  # the discount already guards against fitting the noise
 
 
 def gaussian_loss(spectrum: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,7 +57,12 @@ class Network:
         for i in range(first, last):
             _, _, dilation, rectified = LAYERS[i]
             reach = TAPS // 2 * dilation
-            x = functional.conv1d(torch.cat([x[..., -reach:], x, x[..., :reach]], dim=2), self.weights[i], self.biases[i], dilation=dilation)
+            x = functional.conv1d(
+                torch.cat([x[..., -reach:], x, x[..., :reach]], dim=2),
+                self.weights[i],
+                self.biases[i],
+                dilation=dilation,
+            )
             x = functional.relu(x) if rectified else x
         return x
 
@@ -73,24 +80,25 @@ class Network:
     def backward(self, h: Tensor, z: Tensor, spread: Tensor) -> float:
         """Accumulate the gradient of the loss, and return the loss for each antenna.
 
-        The reconstruction term is −log p(h | z, latent), not −log p(h | latent): the solver sees
+        The reconstruction term is close to −log p(h | z, latent), not −log p(h | latent): the solver sees
         the observation again, and a spectrum that had already fitted it would count it twice.
         """
         mean, log_variance = self.encode(z, spread)
         spectrum = self.decode(mean + (log_variance / 2).exp() * torch.randn(mean.shape, generator=self.generator))
         divergence = (mean**2 + log_variance.exp() - log_variance - 1).sum((1, 2)) / 2
         with torch.no_grad():
-            clean, clean_slope = gaussian_loss(spectrum + SMOOTH * spread, h + (SMOOTH * spread).sqrt() * torch.randn(h.shape, dtype=h.dtype, generator=self.generator))
-            noisy, noisy_slope = gaussian_loss(spectrum + spread, z) if COND else (0 * clean, 0 * clean_slope)
-        ((spectrum * (clean_slope - COND * noisy_slope)).sum(1) + KL_WEIGHT * divergence).mean().backward()
-        return float((clean - COND * noisy + KL_WEIGHT * divergence.detach()).mean()) / self.n
+            clean, clean_slope = gaussian_loss(spectrum, h)
+            noisy, noisy_slope = gaussian_loss(spectrum + spread, z)
+        ((spectrum * (clean_slope - DISCOUNT * noisy_slope)).sum(1) + KL_WEIGHT * divergence).mean().backward()
+        return float((clean - DISCOUNT * noisy + KL_WEIGHT * divergence.detach()).mean()) / self.n
 
     def arrays(self) -> dict[str, Any]:
         """The weights as the kernel reads them."""
         parts = []
         for (_, outputs, _, _), weight, bias in zip(LAYERS, self.weights, self.biases, strict=True):
             parts += [weight.detach().numpy()[:outputs].T.ravel(), bias.detach().numpy()[:outputs]]
-        return {"layers": np.array(LAYERS), "weights": np.concatenate(parts), "positions": self.positions.detach().numpy().copy()}
-
-
-SMOOTH, COND, KL_WEIGHT = 0.0, 0, 1.0
+        return {
+            "layers": np.array(LAYERS),
+            "weights": np.concatenate(parts),
+            "positions": self.positions.detach().numpy().copy(),
+        }

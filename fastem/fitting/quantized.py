@@ -28,10 +28,16 @@ class Recovery:
 
     def __init__(self, receiver: Receiver) -> None:
         norm = float(np.linalg.norm(receiver.pilots))
-        self.pilots, self.noise, self.law = unit_pilots(receiver), receiver.noise_var / norm**2, law_of(receiver.quantizer, norm)
+        self.pilots, self.noise, self.law = (
+            unit_pilots(receiver),
+            receiver.noise_var / norm**2,
+            law_of(receiver.quantizer, norm),
+        )
         self.subset = self.pilots[np.unique(np.linspace(0, len(self.pilots) - 1, PILOT_SUBSET).round().astype(int))]
         self.powers = self.noise * len(self.pilots) * np.logspace(-4, 7, 221)
-        outputs = [observation_covariance(self.law, np.full((1, 1), power), self.pilots, self.noise) for power in self.powers]
+        outputs = [
+            observation_covariance(self.law, np.full((1, 1), power), self.pilots, self.noise) for power in self.powers
+        ]
         self.outputs = np.maximum.accumulate([(self.pilots.conj() @ c @ self.pilots).real for c in outputs])
 
     def power(self, output: Array) -> Array:
@@ -42,7 +48,10 @@ class Recovery:
         """Whether E|y|² still moves with the power here. Weak signals count as identifiable: they are near zero."""
         slopes = np.gradient(np.log(self.outputs), np.log(self.powers))
         power = float(self.power(np.array(output)))
-        return bool(slopes.max() > MIN_SENSITIVITY and (power < self.powers[slopes.argmax()] or np.interp(power, self.powers, slopes) > MIN_SENSITIVITY))
+        return bool(
+            slopes.max() > MIN_SENSITIVITY
+            and (power < self.powers[slopes.argmax()] or np.interp(power, self.powers, slopes) > MIN_SENSITIVITY)
+        )
 
     def channel(self, measured: Array, powers: Array) -> Array:
         """Solve for C with this diagonal, entry by entry, by a damped fixed-point iteration."""
@@ -57,7 +66,9 @@ class Recovery:
             entries *= bound / np.maximum(abs(entries), bound)
             unquantized = entries[:, None, None] * pairs
             quantized = self.law.cross(unquantized, variances[first, :, None], variances[second, None])
-            remainder = (quantized - own[first, :, None] * own[second, None] * unquantized).reshape(len(entries), pairs.size) @ weights
+            remainder = (quantized - own[first, :, None] * own[second, None] * unquantized).reshape(
+                len(entries), pairs.size
+            ) @ weights
             entries += (0.7 if self.law.is_exact else 1.0) * ((measured[first, second] - remainder) / linear - entries)
         result = np.diag(powers).astype(complex)
         result[first, second], result[second, first] = entries, entries.conj()
@@ -91,7 +102,9 @@ def fit_gmm_quantized(
     checks.instance("receiver", receiver, Receiver, "a Receiver")
     power = None if power is None else checks.positive("power", power)
     y = matched_filter(r, receiver, None if array_shape is None else int(np.prod(array_shape)))
-    seen = fit_gmm(y, n_components, structure, seed, max_iter, tol, array_shape=array_shape, progress=progress, threads=threads)
+    seen = fit_gmm(
+        y, n_components, structure, seed, max_iter, tol, array_shape=array_shape, progress=progress, threads=threads
+    )
     recovery, shape = Recovery(receiver), seen.array_shape
     if power is None and not recovery.identifiable(seen.power):
         warnings.warn("these observations do not show the channel's power, so 1 is assumed; pass power=", stacklevel=2)

@@ -30,7 +30,9 @@ class Statistics:
     log_likelihood: float
 
     def __add__(self, other: "Statistics") -> "Statistics":
-        return Statistics(self.counts + other.counts, self.moments + other.moments, self.log_likelihood + other.log_likelihood)
+        return Statistics(
+            self.counts + other.counts, self.moments + other.moments, self.log_likelihood + other.log_likelihood
+        )
 
 
 @cache
@@ -98,7 +100,9 @@ class ScatterStep:
     @staticmethod
     def labelled(rows: Array, members: Array, shape: Shape, threads: int) -> Statistics:
         """The statistics of unit-power rows with given responsibilities (K, T)."""
-        return Statistics(members.sum(axis=1), scatter(_interleaved(rows, 1.0), members, rows.shape[1], threads), -np.inf)
+        return Statistics(
+            members.sum(axis=1), scatter(_interleaved(rows, 1.0), members, rows.shape[1], threads), -np.inf
+        )
 
 
 class SpectrumStep:

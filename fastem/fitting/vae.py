@@ -17,7 +17,9 @@ LEARNING_RATE = 3e-3
 NOISE_RANGE_DB = 15.0
 
 
-def _examples(data: Channels, positions: Array, receiver: Receiver, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+def _examples(
+    data: Channels, positions: Array, receiver: Receiver, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
     """Unit-power channels, and the statistics of fresh observations with their noise."""
     h = data.rows(np.sort(positions))
     offsets = rng.uniform(-NOISE_RANGE_DB, NOISE_RANGE_DB, len(h)) * (rng.random(len(h)) < 0.5)
@@ -27,7 +29,13 @@ def _examples(data: Channels, positions: Array, receiver: Receiver, rng: np.rand
 
 
 def fit_vae(
-    h: ArrayLike, receiver: Receiver, seed: Seed = 0, *, n_epochs: int = 10, gain: ArrayLike | None = None, progress: bool = False
+    h: ArrayLike,
+    receiver: Receiver,
+    seed: Seed = 0,
+    *,
+    n_epochs: int = 6,
+    gain: ArrayLike | None = None,
+    progress: bool = False,
 ) -> VaePrior:
     """Train a prior that gives each observation its own Toeplitz covariance. Needs PyTorch; using it does not.
 

@@ -32,7 +32,8 @@ def npy_header(file: Any) -> tuple[tuple[int, ...], np.dtype[Any]]:
     return shape, dtype
 
 
-def _member(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> Array:
+def read_member(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> Array:
+    """Read one array of an .npz file, if it is whole and not a pickle."""
     with archive.open(info) as file:
         shape, dtype = npy_header(file)
         if dtype.hasobject:
@@ -48,12 +49,14 @@ def read_archive(path: PathLike) -> dict[str, Array]:
     with Path(path).open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                arrays = {info.filename.removesuffix(".npy"): _member(archive, info) for info in archive.infolist()}
+                arrays = {info.filename.removesuffix(".npy"): read_member(archive, info) for info in archive.infolist()}
         except DAMAGE as error:
             raise ValueError(f"{path} is damaged or not a prior ({error}); expected a file from prior.save") from None
     version = arrays.pop("format_version", np.array(""))
     if version.shape or version.dtype.kind not in "iu" or version < 1:
         raise ValueError(f"{path} has no valid format_version; expected a file from prior.save")
     if version > FORMAT_VERSION:
-        raise ValueError(f"{path} has format version {version}, newer than the {FORMAT_VERSION} read here; upgrade fastem")
+        raise ValueError(
+            f"{path} has format version {version}, newer than the {FORMAT_VERSION} read here; upgrade fastem"
+        )
     return arrays

@@ -35,7 +35,9 @@ def _weights(weights: ArrayLike, count: int) -> Array:
     if values.shape != (count,) or values.dtype.kind == "c":
         raise ValueError(f"weights is {values.dtype}{values.shape}; expected real ({count},), one for each covariance")
     if (values < 0).any() or abs(values.sum() - 1) > 1e-4:
-        raise ValueError(f"weights sum to {values.sum():.6g}, the least is {values.min():.3g}; expected ≥ 0 and a sum of 1")
+        raise ValueError(
+            f"weights sum to {values.sum():.6g}, the least is {values.min():.3g}; expected ≥ 0 and a sum of 1"
+        )
     return values.astype(float)
 
 
@@ -46,7 +48,12 @@ class GaussianMixture(Prior):
 
     def __init__(self, weights: Array, parts: Covariances, report: FitReport | None = None) -> None:
         checks.instance("parts", parts, Covariances, "none: call GaussianMixture.from_covariances")
-        self._weights, self._parts, self._shape, self._report = checks.frozen(weights, float), parts, parts.shape, report
+        self._weights, self._parts, self._shape, self._report = (
+            checks.frozen(weights, float),
+            parts,
+            parts.shape,
+            report,
+        )
         if not 0 < self.power < np.inf:
             raise ValueError(f"covariances have the mean power {self.power}; expected a finite power > 0")
 
@@ -154,7 +161,11 @@ class GaussianMixture(Prior):
 
     def _arrays(self) -> dict[str, Any]:
         arrays = {name: getattr(self._parts, name) for name in self._parts.fields}
-        return {"structure": self.structure, "weights": self._weights} | arrays | (asdict(self._report) if self._report else {})
+        return (
+            {"structure": self.structure, "weights": self._weights}
+            | arrays
+            | (asdict(self._report) if self._report else {})
+        )
 
     @classmethod
     def _from_arrays(cls, shape: Shape, arrays: dict[str, Array]) -> Self:
@@ -163,7 +174,9 @@ class GaussianMixture(Prior):
         parts.validate()
         report = None
         if "converged" in arrays:
-            report = FitReport(bool(arrays["converged"]), int(arrays["n_iter"]), tuple(arrays["log_likelihoods"].tolist()))
+            report = FitReport(
+                bool(arrays["converged"]), int(arrays["n_iter"]), tuple(arrays["log_likelihoods"].tolist())
+            )
         return cls(_weights(arrays["weights"], parts.count), parts, report)
 
     def __repr__(self) -> str:

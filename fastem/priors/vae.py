@@ -31,7 +31,9 @@ class VaePrior(ConditionalPrior):
 
     def __init__(self, n_antennas: int, arrays: dict[str, Any]) -> None:
         self._shape = (1, n_antennas)
-        self._stored = {name: checks.finite(name, arrays[name]) for name in ("power", "spreads", "layers", "weights", "positions")}
+        self._stored = {
+            name: checks.finite(name, arrays[name]) for name in ("power", "spreads", "layers", "weights", "positions")
+        }
         layers, spreads, positions = (self._stored[name] for name in ("layers", "spreads", "positions"))
         inputs, outputs, dilations, _ = layers.T
         checks.positive("power", self._stored["power"])
@@ -74,7 +76,11 @@ class VaePrior(ConditionalPrior):
             even=Scratch(activations),
             odd=Scratch(activations),
         )
-        return encoder, toeplitz_table(columns, n, real), PivotedRoot(n_antennas=n, max_rank=root_rank(n), toeplitz=columns)
+        return (
+            encoder,
+            toeplitz_table(columns, n, real),
+            PivotedRoot(n_antennas=n, max_rank=root_rank(n), toeplitz=columns),
+        )
 
     def _arrays(self) -> dict[str, Any]:
         return dict(self._stored)

@@ -18,7 +18,17 @@ REPORT = ("component", "n_iter", "converged", "selection", "e_step", "m_step")
 
 
 @kernel
-def run(pipeline: Pipeline, workspace: Any, r: Bytes, layout: int, pilot_stride: int, antenna_stride: int, noise_var: float, gain: float, h: Reals) -> int:
+def run(
+    pipeline: Pipeline,
+    workspace: Any,
+    r: Bytes,
+    layout: int,
+    pilot_stride: int,
+    antenna_stride: int,
+    noise_var: float,
+    gain: float,
+    h: Reals,
+) -> int:
     """Estimate one channel."""
     slot = as_slot(workspace, pipeline)
     slot.index = 0
@@ -29,7 +39,9 @@ def run(pipeline: Pipeline, workspace: Any, r: Bytes, layout: int, pilot_stride:
     return pipeline.solve(slot, h)
 
 
-def from_c(pipeline: Pipeline, r: Bytes, layout: int, noise_var: float, gain: float, h: Reals, err_var: Reals, workspace: Bytes) -> int:
+def from_c(
+    pipeline: Pipeline, r: Bytes, layout: int, noise_var: float, gain: float, h: Reals, err_var: Reals, workspace: Bytes
+) -> int:
     """`fastem_estimate_fn` of fastem.h."""
     if not (address_of(pipeline) and address_of(r) and address_of(h) and address_of(workspace)):
         return BAD_ARGUMENT
@@ -48,10 +60,26 @@ def single(context: int, workspace: int, r: Any, noise_var: float, gain: float, 
         return BAD_ARGUMENT  # not aligned
     out = as_reals(h, h)
     layout = COMPLEX64 + (r.itemsize >> 4)
-    return run(as_pipeline(context, out), workspace, as_bytes(r), layout, r.strides[0], r.strides[1], noise_var, gain, out)
+    return run(
+        as_pipeline(context, out), workspace, as_bytes(r), layout, r.strides[0], r.strides[1], noise_var, gain, out
+    )
 
 
-def batch(context: int, workspace: int, task: int, source: Any, start: int, stop: int, first_row: int, noise_var: Any, gain: Any, scores: Any, out: Any, err_var: Any, report: Any) -> tuple[int, int]:
+def batch(
+    context: int,
+    workspace: int,
+    task: int,
+    source: Any,
+    start: int,
+    stop: int,
+    first_row: int,
+    noise_var: Any,
+    gain: Any,
+    scores: Any,
+    out: Any,
+    err_var: Any,
+    report: Any,
+) -> tuple[int, int]:
     """Observations [start, stop). Returns the first failure's status and index.
 
     `source` is their address, layout and three strides. `scores` is written for SCORES and STATISTIC, and
@@ -63,7 +91,9 @@ def batch(context: int, workspace: int, task: int, source: Any, start: int, stop
     count = pipeline.selection.n_components
     for t in range(start, stop):
         slot.index = t
-        status = pipeline.read(slot, as_bytes(address + t * stride), layout, pilot_stride, antenna_stride, magnitude, noise_var[t], gain[t])
+        status = pipeline.read(
+            slot, as_bytes(address + t * stride), layout, pilot_stride, antenna_stride, magnitude, noise_var[t], gain[t]
+        )
         if status != OK:
             return status, t
         if task == SCORES:
@@ -97,7 +127,9 @@ def c_function(real: Any) -> Any:
     """Compile `from_c` for a precision."""
     kind = numba.from_dtype(real)
     reals, memory, number = Flat(kind), Flat(types.uint8), types.float64
-    return callback(from_c, types.int32(TableType(Pipeline, kind), memory, types.int32, number, number, reals, reals, memory))
+    return callback(
+        from_c, types.int32(TableType(Pipeline, kind), memory, types.int32, number, number, reals, reals, memory)
+    )
 
 
 @cache
@@ -113,4 +145,19 @@ def batch_function(real: Any) -> Any:
     whole, reals = types.int64, numba.from_dtype(real)[:, ::1]
     numbers = types.Array(types.float64, 1, "A", readonly=True)
     source = types.UniTuple(whole, 5)
-    return entry_point(batch, whole, whole, whole, source, whole, whole, whole, numbers, numbers, types.float64[:, ::1], reals, reals, whole[:, ::1])
+    return entry_point(
+        batch,
+        whole,
+        whole,
+        whole,
+        source,
+        whole,
+        whole,
+        whole,
+        numbers,
+        numbers,
+        types.float64[:, ::1],
+        reals,
+        reals,
+        whole[:, ::1],
+    )

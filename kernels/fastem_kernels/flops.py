@@ -54,7 +54,7 @@ def panel(columns: int) -> int:
 @kernel
 def whitening(size: int) -> int:
     """One quadratic form with a packed triangle of a padded size."""
-    return (4 * (size + LANES) + 4) * size + size
+    return (4 * (size + LANES) + 4) * size
 
 
 @kernel

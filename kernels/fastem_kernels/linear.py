@@ -77,7 +77,9 @@ def panel_product(panel: Reals, columns: int, real: Reals, imag: Reals, step: in
 
 
 @kernel
-def update_tile(out: Reals, out_row: int, left: Reals, right: Reals, left_row: int, right_row: int, depth: int, subtract: bool) -> None:
+def update_tile(
+    out: Reals, out_row: int, left: Reals, right: Reals, left_row: int, right_row: int, depth: int, subtract: bool
+) -> None:
     """Add or subtract leftᵀ·right on 8 rows by 16 columns of `out`. The `_row` are strides."""
     c0, c1, c2, c3 = load(out, 0), load(out, out_row), load(out, 2 * out_row), load(out, 3 * out_row)
     c4, c5, c6, c7 = load(out, 4 * out_row), load(out, 5 * out_row), load(out, 6 * out_row), load(out, 7 * out_row)

@@ -15,8 +15,8 @@ even, odd = (shuffle(np.arange(first, 2 * LANES, 2)) for first in (0, 1))
 
 
 @kernel
-def split_row(source: Reals, step: int, n: int, scale: float, real: Reals, imag: Reals) -> None:
-    """Separate n complex numbers, `step` reals apart."""
+def split_row(source: Reals, step: int, n: int, scale: float, real: Reals, imag: Reals) -> int:
+    """Separate n complex numbers, `step` reals apart. Returns the vector operations."""
     whole = n & -LANES if step == 2 else 0
     for i in range(0, whole, LANES):
         a, b = load(source, 2 * i), load(source, 2 * i + LANES)
@@ -27,6 +27,7 @@ def split_row(source: Reals, step: int, n: int, scale: float, real: Reals, imag:
         store(imag, padded(n) - LANES, 0.0)
     for i in range(whole, n):
         real[i], imag[i] = source[i * step] * scale, source[i * step + 1] * scale
+    return 2 * whole
 
 
 @kernel
@@ -38,15 +39,21 @@ def first_magnitude(source: Bytes, layout: int) -> float:
 
 
 @kernel
-def unpack(adc: Adc, slot: Slot, source: Bytes, layout: int, pilot_stride: int, antenna_stride: int, level: float) -> None:
+def unpack(
+    adc: Adc, slot: Slot, source: Bytes, layout: int, pilot_stride: int, antenna_stride: int, level: float
+) -> None:
     """Fill the quantizer's samples with source / level. Strides are in bytes."""
     n, width, rows = adc.n_antennas, padded(adc.n_antennas), slot[adc.samples]
     for p in range(adc.n_pilots):
         real, imag = rows[2 * p * width :], rows[(2 * p + 1) * width :]
         if layout == COMPLEX64:
-            split_row(as_singles(source[p * pilot_stride :]), antenna_stride >> 2, n, 1 / level, real, imag)
+            slot.e_flops += split_row(
+                as_singles(source[p * pilot_stride :]), antenna_stride >> 2, n, 1 / level, real, imag
+            )
         elif layout == COMPLEX128:
-            split_row(as_doubles(source[p * pilot_stride :]), antenna_stride >> 3, n, 1 / level, real, imag)
+            slot.e_flops += split_row(
+                as_doubles(source[p * pilot_stride :]), antenna_stride >> 3, n, 1 / level, real, imag
+            )
         else:
             fill(real, 1.0, 2 * width)
             for i in range(n):

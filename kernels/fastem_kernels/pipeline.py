@@ -36,7 +36,17 @@ class Pipeline(Table):
     scores: DoubleScratch
 
     @virtual
-    def read(self, slot: Slot, source: Bytes, layout: int, pilot_stride: int, antenna_stride: int, magnitude: float, noise_var: float, gain: float) -> int:
+    def read(
+        self,
+        slot: Slot,
+        source: Bytes,
+        layout: int,
+        pilot_stride: int,
+        antenna_stride: int,
+        magnitude: float,
+        noise_var: float,
+        gain: float,
+    ) -> int:
         """Take in one observation and form its statistic. `magnitude` is that of a one-bit sample."""
         if not (0 < noise_var < math.inf and 0 < gain < math.inf):
             return BAD_NOISE

@@ -61,7 +61,9 @@ def psd_deficit(name: str, matrix: Array) -> float:
     except np.linalg.LinAlgError:
         low, high = np.linalg.eigvalsh(matrix)[[0, -1]]
         if low < -TOLERANCE * abs(high):
-            raise ValueError(f"{name} has the eigenvalues {low:.3g} to {high:.3g}; expected positive semi-definite") from None
+            raise ValueError(
+                f"{name} has the eigenvalues {low:.3g} to {high:.3g}; expected positive semi-definite"
+            ) from None
         return float(max(-low, 0))
     return 0.0
 

@@ -49,7 +49,9 @@ class Circulant(Covariances):
 
     def validate(self) -> None:
         if self.spectra.shape[1:] != self.shape or self.spectra.dtype.kind != "f" or (self.spectra < 0).any():
-            raise ValueError(f"spectra is {self.spectra.dtype}{self.spectra.shape}; expected (K, *{self.shape}), all ≥ 0")
+            raise ValueError(
+                f"spectra is {self.spectra.dtype}{self.spectra.shape}; expected (K, *{self.shape}), all ≥ 0"
+            )
 
     def lag_sums(self) -> Array:
         return lags.from_spectra(self.spectra, self.shape) * lags.pair_counts(self.shape)
@@ -62,7 +64,9 @@ class Circulant(Covariances):
     def path_cost(cls, shape: Shape, count: int, rank: int, double: bool) -> PathCost:
         width, tables = padded(shape[0] * shape[1]), layout.dft_reals(shape)
         shrink, factor = 2 * layout.dft_flops(shape) + 3 * width, width * (4 + flops.log(double)) + LANES
-        return PathCost(shrink, shrink_score(shrink, width), width, count * width + tables, 2 * width + tables // 2, factor)
+        return PathCost(
+            shrink, shrink_score(shrink, width), width, count * width + tables, 2 * width + tables // 2, factor
+        )
 
     def table(self, real: DTypeLike) -> spectral.Circulant:
         return spectral.Circulant(

@@ -87,7 +87,9 @@ class Factored(Covariances):
     def validate(self) -> None:
         expected = (self.count, self.n)
         if self.loadings.ndim != 3 or not self.rank or not self.loadings.shape[:2] == self.diagonals.shape == expected:
-            raise ValueError(f"the factors have shapes {self.loadings.shape}, {self.diagonals.shape}; expected (K, N, rank), (K, N)")
+            raise ValueError(
+                f"the factors have shapes {self.loadings.shape}, {self.diagonals.shape}; expected (K, N, rank), (K, N)"
+            )
         if self.diagonals.dtype.kind != "f" or (self.diagonals < 0).any():
             raise ValueError("diagonals has negative or complex entries; expected variances")
 
@@ -104,7 +106,9 @@ class Factored(Covariances):
         n = shape[0] * shape[1]
         (held, scratch), (condition, mean, _) = posterior_reals(n, count, rank), posterior_flops(n, rank, double)
         shrink, state = mean + 6 * padded(n), posterior_state(n, rank)
-        return PathCost(shrink, shrink_score(shrink, padded(n)), state, held, scratch + state + 5 * padded(n), condition)
+        return PathCost(
+            shrink, shrink_score(shrink, padded(n)), state, held, scratch + state + 5 * padded(n), condition
+        )
 
     def table(self, real: DTypeLike) -> factored.Factored:
         return factored.Factored(

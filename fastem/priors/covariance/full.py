@@ -48,7 +48,9 @@ class Full(Covariances):
             raise ValueError(f"covariances has shape {self.entries.shape}; expected (K, {self.n}, {self.n})")
         for k, matrix in enumerate(self.entries):
             if (gap := abs(matrix - matrix.conj().T).max()) > TOLERANCE * abs(matrix).max():
-                raise ValueError(f"covariances[{k}] differs from its conjugate transpose by {gap:.3g}; expected Hermitian")
+                raise ValueError(
+                    f"covariances[{k}] differs from its conjugate transpose by {gap:.3g}; expected Hermitian"
+                )
             psd_deficit(f"covariances[{k}]", matrix)
 
 

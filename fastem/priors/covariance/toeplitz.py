@@ -106,10 +106,14 @@ class Toeplitz(Covariances):
         if shape[0] > 1:
             shrink = 8 * width + 2 * LANES + TYPICAL_CG_STEPS * (4 * fft + 4 * size + 36 * width + 3 * LANES)
             held, factor = count * (2 * size + width) + 2 * size, 2 * size + width * (4 + flops.log(double)) + LANES
-            return PathCost(shrink, shrink_score(shrink, width), size + width, held, 3 * size + 9 * width, factor, 6 * n**3)
+            return PathCost(
+                shrink, shrink_score(shrink, width), size + width, held, 3 * size + 9 * width, factor, 6 * n**3
+            )
         shrink, column = 6 * fft + 26 * size + 6 * width, (2 if double else 4) * (width + LANES)
         held, scratch = count * column + 2 * size, 8 * size + 3 * width + 2 * column
-        return PathCost(shrink, shrink_score(shrink, width), 4 * size + width, held, scratch, levinson_flops(n) + 2 * fft)
+        return PathCost(
+            shrink, shrink_score(shrink, width), 4 * size + width, held, scratch, levinson_flops(n) + 2 * fft
+        )
 
     def table(self, real: DTypeLike) -> Structure:
         if self.shape[0] == 1:

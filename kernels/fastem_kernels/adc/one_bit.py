@@ -5,7 +5,19 @@ import math
 from fastem_kernels.adc.base import Adc
 from fastem_kernels.linear import padded
 from fastem_kernels.runtime.memory import Doubles, Reals
-from fastem_kernels.runtime.simd import LANES, Vec, absolute, first_lanes, if_less, largest, like, load, maximum, minimum, store
+from fastem_kernels.runtime.simd import (
+    LANES,
+    Vec,
+    absolute,
+    first_lanes,
+    if_less,
+    largest,
+    like,
+    load,
+    maximum,
+    minimum,
+    store,
+)
 from fastem_kernels.slot import Slot
 from fastem_kernels.special import log_cdf, mills, quick_mills
 

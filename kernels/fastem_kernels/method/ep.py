@@ -154,9 +154,14 @@ class Ep(Method):
         """For 16 samples: posterior mean and variance, the site's slope there, and 1 − τ·variance."""
         width, h, c = padded(self.adc.n_antennas), slot[self.mean], slot[self.covariance]
         x, y = row_weights(self.adc.pilots, row)
-        tau, rho = load(slot[self.sites], row * width + n), load(slot[self.sites], (2 * self.adc.n_pilots + row) * width + n)
+        tau, rho = (
+            load(slot[self.sites], row * width + n),
+            load(slot[self.sites], (2 * self.adc.n_pilots + row) * width + n),
+        )
         mean = load(h, n) * x + load(h, width + n) * y
-        variance = maximum(load(c, n) * (x * x) + load(c, width + n) * (2 * x * y) + load(c, 2 * width + n) * (y * y), 0.0)
+        variance = maximum(
+            load(c, n) * (x * x) + load(c, width + n) * (2 * x * y) + load(c, 2 * width + n) * (y * y), 0.0
+        )
         return mean, variance, rho - tau * mean, maximum(1.0 - tau * variance, MIN_RETAINED)
 
     def form_cavities(self, slot: Slot) -> None:
@@ -174,7 +179,12 @@ class Ep(Method):
     def update_sites(self, slot: Slot, damping: float) -> None:
         """Match the moments of each cavity times its true likelihood."""
         size, sites = 2 * self.adc.n_pilots * padded(self.adc.n_antennas), slot[self.sites]
-        mean, precision, slope, curvature = slot[self.cavity_mean], slot[self.cavity_precision], slot[self.slope], slot[self.curvature]
+        mean, precision, slope, curvature = (
+            slot[self.cavity_mean],
+            slot[self.cavity_precision],
+            slot[self.slope],
+            slot[self.curvature],
+        )
         self.adc.respond(slot, mean, precision, slope, curvature)
         for i in range(0, size, LANES):
             c = load(curvature, i)
@@ -192,4 +202,7 @@ class Ep(Method):
                 mean, variance, pull, retained = self.marginal(slot, row, n)
                 sums += first_lanes((variance * pull / retained - mean) * pull - log(retained), self.adc.n_antennas - n)
         slot.e_flops += 2 * self.adc.n_pilots * width * (18 + flops.log(is_double(sums))) + LANES
-        return self.adc.log_likelihood(slot, slot[self.cavity_mean], slot[self.cavity_precision]) + (total(sums) - determinant) / 2
+        return (
+            self.adc.log_likelihood(slot, slot[self.cavity_mean], slot[self.cavity_precision])
+            + (total(sums) - determinant) / 2
+        )

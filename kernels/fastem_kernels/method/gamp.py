@@ -51,7 +51,9 @@ class Gamp(Method):
         variance, information, damping = 1.0, 0.0, 1.0
         slot.n_iter = slot.converged = 0
         while slot.n_iter < self.max_iter and not slot.converged:
-            information += damping * (self.output_step(slot, h, max(variance, DOUBT * slot.spread), damping, pseudo) - information)
+            information += damping * (
+                self.output_step(slot, h, max(variance, DOUBT * slot.spread), damping, pseudo) - information
+            )
             spread = 1 / max(information, 1e-12)
             self.dft.transform(slot, pseudo, 0)
             combine(1.0, x, spread / math.sqrt(n), pseudo, pseudo, size)
@@ -75,7 +77,12 @@ class Gamp(Method):
     def output_step(self, slot: Slot, h: Reals, variance: float, damping: float, matched: Reals) -> float:
         """Update ŝ with the Onsager term, write Aᴴŝ, and return the precision that it carries."""
         width, pilots, residual = padded(self.adc.n_antennas), self.adc.pilots, slot[self.residual]
-        mean, precision, slope, curvature = slot[self.mean], slot[self.precision], slot[self.slope], slot[self.curvature]
+        mean, precision, slope, curvature = (
+            slot[self.mean],
+            slot[self.precision],
+            slot[self.slope],
+            slot[self.curvature],
+        )
         for p in range(self.adc.n_pilots):
             ar, ai, i = pilots[2 * p], pilots[2 * p + 1], 2 * p * width
             uncertainty = (ar * ar + ai * ai) * variance

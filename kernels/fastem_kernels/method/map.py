@@ -35,7 +35,9 @@ def curve(hessian: Reals, x: Reals, width: int, n: int) -> tuple[Vec, Vec, Vec, 
 
 
 @kernel
-def subspace_newton(gradient: Reals, hessian: Reals, p: Reals, h: Reals, d: Reals, width: int) -> tuple[float, float, float, float]:
+def subspace_newton(
+    gradient: Reals, hessian: Reals, p: Reals, h: Reals, d: Reals, width: int
+) -> tuple[float, float, float, float]:
     """The Newton step within span{p, h, d}: three coefficients, and the slope along it."""
     pp = ph = pd = hh = hd = dd = gp = gh = gd = like(h, 0.0)
     for n in range(0, width, LANES):
@@ -46,11 +48,15 @@ def subspace_newton(gradient: Reals, hessian: Reals, p: Reals, h: Reals, d: Real
         pp, ph, pd = pp + pr * qr + pi * qi, ph + pr * ur + pi * ui, pd + pr * er + pi * ei
         hh, hd, dd = hh + hr * ur + hi * ui, hd + dr * ur + di * ui, dd + dr * er + di * ei
         gp, gh, gd = gp + gr * pr + gi * pi, gh + gr * hr + gi * hi, gd + gr * dr + gi * di
-    return solve_three(total(pp), total(ph), total(pd), total(hh), total(hd), total(dd), total(gp), total(gh), total(gd))
+    return solve_three(
+        total(pp), total(ph), total(pd), total(hh), total(hd), total(dd), total(gp), total(gh), total(gd)
+    )
 
 
 @kernel
-def solve_three(a00: float, a01: float, a02: float, a11: float, a12: float, a22: float, b0: float, b1: float, b2: float) -> tuple[float, float, float, float]:
+def solve_three(
+    a00: float, a01: float, a02: float, a11: float, a12: float, a22: float, b0: float, b1: float, b2: float
+) -> tuple[float, float, float, float]:
     """Solve a symmetric 3×3 system by LDLᵀ, leaving out dependent directions. Returns x and bᵀx."""
     inverse0 = 1 / a00 if a00 > 0 else 0.0
     l1, l2 = a01 * inverse0, a02 * inverse0

@@ -75,8 +75,8 @@ class DiskCache:
                 folder.mkdir(parents=True, exist_ok=True)
                 with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
                     file.write(hashlib.sha256(payload).digest() + payload)
-                os.chmod(file.name, 0o644)
-                os.replace(file.name, folder / self._file(signature, result.target_context))
+                Path(file.name).chmod(0o644)
+                Path(file.name).replace(folder / self._file(signature, result.target_context))
                 return
 
     def flush(self) -> None:

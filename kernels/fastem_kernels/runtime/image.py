@@ -33,9 +33,13 @@ class Image:
         """Return a virtual method as a Python function that releases the GIL. Arrays must be contiguous."""
         signature = virtual_signature(TableType(type(table), numba.from_dtype(self.real)), name)
         scalars = {numba.int64: ctypes.c_int64, numba.float64: ctypes.c_double, numba.none: None}
-        prototype = ctypes.CFUNCTYPE(*(scalars.get(t, ctypes.c_void_p) for t in (signature.return_type, *signature.args)))
+        prototype = ctypes.CFUNCTYPE(
+            *(scalars.get(t, ctypes.c_void_p) for t in (signature.return_type, *signature.args))
+        )
         function = prototype(callback(getattr(type(table), name), signature).address)
-        return lambda *args: function(self.place(table), *(a.ctypes.data if isinstance(a, np.ndarray) else a for a in args))
+        return lambda *args: function(
+            self.place(table), *(a.ctypes.data if isinstance(a, np.ndarray) else a for a in args)
+        )
 
     def place(self, item: Table | Scratch) -> int:
         """Return the address of a table, or the offset of a scratch."""

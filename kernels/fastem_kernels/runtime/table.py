@@ -156,7 +156,9 @@ def _register_call(name: str) -> None:
         cls = signature.args[0].cls
         if name in cls.virtuals:
             kind = ir.FunctionType(context.get_value_type(signature.return_type), [a.type for a in args])
-            return builder.call(builder.load(_cell(builder, args[0], cls.virtuals.index(name), kind.as_pointer())), args)
+            return builder.call(
+                builder.load(_cell(builder, args[0], cls.virtuals.index(name), kind.as_pointer())), args
+            )
         function = context.typing_context.resolve_value_type(getattr(cls, name))
         target = context.get_function(function, function.get_call_type(context.typing_context, signature.args, {}))
         context.add_linking_libs(getattr(target, "libs", ()))

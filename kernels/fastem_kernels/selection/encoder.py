@@ -76,7 +76,10 @@ class Encoder(Selection):
         for channel in range(0, outputs, TILE):
             for i in range(HALO, HALO + size, LANES):
                 for tap in range(TAPS):
-                    left, right = weights[tap * inputs * outputs + channel :], source[i + (tap - TAPS // 2) * layer[2] :]
+                    left, right = (
+                        weights[tap * inputs * outputs + channel :],
+                        source[i + (tap - TAPS // 2) * layer[2] :],
+                    )
                     update_tile(target[channel * pitch + i :], pitch, left, right, outputs, pitch, inputs, False)
         if layer[3]:
             for row in range(HALO, outputs * pitch, pitch):

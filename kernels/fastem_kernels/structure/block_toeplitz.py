@@ -1,9 +1,9 @@
 """Covariances of planar arrays. No Gohberg–Semencul formula exists in two dimensions."""
 
 from fastem_kernels.fourier import Grid
-from fastem_kernels.linear import combine, copy, dot, fill, padded
+from fastem_kernels.linear import combine, copy, dot, fill
 from fastem_kernels.runtime.memory import Reals
-from fastem_kernels.runtime.simd import LANES, is_double, like, load, store, total
+from fastem_kernels.runtime.simd import LANES, is_double, load, store
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.slot import Slot
 from fastem_kernels.structure.base import Structure

@@ -118,7 +118,9 @@ class Posterior(Table):
                 pivot = max(pivot, 1.0)  # true of I plus a Gram matrix, whatever the rounding
                 product *= pivot
                 scale = 1 / math.sqrt(pivot)
-                self.finish_row(gram[block * rank + start :], rank, rank - start, gram[block * rank + i :], rank, i - block, scale)
+                self.finish_row(
+                    gram[block * rank + start :], rank, rank - start, gram[block * rank + i :], rank, i - block, scale
+                )
                 self.finish_row(rows[block * size :], size, size, gram[block * rank + i :], rank, i - block, scale)
             determinant += math.log(product)
             slot.m_flops += (size + rank - start) * (16 * block + TILE * TILE)

@@ -1,0 +1,1 @@
+"""Checks of the cost model, behind `fastem cost --check`."""

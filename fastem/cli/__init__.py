@@ -1,0 +1,73 @@
+"""The `fastem` command. Commands import the library only when they run, so that help is instant."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+import click
+
+from fastem import __version__
+from fastem.cli import accounting, data, studies
+
+INTERRUPTED = 130
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110})
+@click.version_option(__version__, prog_name="fastem")
+def cli() -> None:
+    """Estimate wireless channels from low-resolution ADCs.
+
+    \b
+    Examples:
+      fastem demo
+      fastem fit channels.mat -o prior.npz
+      fastem evaluate prior.npz test.mat --plot nmse.png
+      fastem estimate prior.npz capture.npy --snr-db 5 -o estimates.mat
+
+    The exit status is 0 on success, 1 for bad data or a failed check, and 2 for bad usage.
+    """
+
+
+for _command in (
+    data.simulate,
+    data.fit,
+    data.estimate,
+    data.info,
+    studies.demo,
+    studies.evaluate,
+    studies.reproduce,
+    accounting.cost,
+):
+    cli.add_command(_command)
+
+
+def _complain(kind: str, message: object) -> None:
+    click.echo(f"fastem: {kind}: {' '.join(str(message).split())}", err=True)
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status. Errors and warnings take one line each."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+        try:
+            return int(cli.main(arguments, "fastem", standalone_mode=False) or 0)
+        except click.exceptions.NoArgsIsHelpError as error:
+            error.show()
+            return error.exit_code
+        except click.ClickException as error:
+            _complain("error", error.format_message())
+            return error.exit_code
+        except click.Abort:
+            _complain("error", "interrupted")
+            return INTERRUPTED
+        except (ValueError, TypeError, OSError, MemoryError, ImportError, FloatingPointError) as error:
+            _complain("error", error)
+            return 1
+
+
+def main() -> None:
+    """The console script."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # the output has µ and ±, which not every terminal can show
+    sys.exit(run())

@@ -1,0 +1,257 @@
+"""Commands that turn files into files: simulate, fit, estimate and info."""
+
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fastem.cli import options as shared
+from fastem.cli.options import COUNT, FILE
+
+CHUNK_SAMPLES = 2**21
+
+
+@click.command()
+@click.option("--output", "-o", type=FILE, required=True, help="The channels, as 'h' in .npy, .npz or .mat.")
+@click.option("--samples", "-t", type=COUNT, default=100_000, help="The number of channels.")
+@click.option("--antennas", "-n", type=COUNT, help="64, unless --array-shape says otherwise.")
+@click.option("--clusters", type=COUNT, default=1, help="Of propagation paths.")
+@click.option("--angle-spread-deg", default=2.0, help="Of each cluster.")
+@shared.array_shape
+@click.option("--observations", type=FILE, help="Also write what the receiver below sees, as 'r'.")
+@shared.receiver
+@shared.seed
+@shared.overwrite
+@shared.output
+def simulate(output: Path, observations: Path | None, **options: Any) -> None:
+    """Draw channels from the 3GPP cluster model.
+
+    \b
+    Examples:
+      fastem simulate -o train.npy
+      fastem simulate -o test.mat -t 1000 --seed 1 --observations r.mat --snr-db 5
+    """
+    from fastem.files.writing import check_output, save_arrays
+    from fastem.model.scm import simulate_scm
+
+    if observations and observations.resolve() == output.resolve():
+        raise click.UsageError("--observations and --output name the same file; expected two")
+    for path in filter(None, (output, observations)):
+        check_output(path, options["overwrite"])
+    receiver = shared.make_receiver(options, 1.0) if observations else None
+    sizes = options["samples"], options["antennas"], options["clusters"], options["angle_spread_deg"]
+    h = simulate_scm(*sizes, options["seed"], array_shape=options["array_shape"]).h
+    save_arrays(output, overwrite=options["overwrite"], h=h)
+    if observations and receiver:
+        save_arrays(observations, overwrite=options["overwrite"], r=receiver.observe(h, options["seed"] + 2**32))
+    shared.report(options, {"output": output, "n_samples": len(h), "n_antennas": h.shape[1]})
+
+
+def describe_prior(prior: Any) -> dict[str, Any]:
+    """The facts about a prior."""
+    facts = {"kind": prior._kind} | {
+        name: getattr(prior, name) for name in ("n_antennas", "array_shape", "power", "n_parameters")
+    }
+    facts |= {name: getattr(prior, name) for name in ("structure", "n_components") if hasattr(prior, name)}
+    if report := getattr(prior, "fit_report", None):
+        facts |= {"converged": report.converged, "n_iter": report.n_iter, "log_likelihood": report.log_likelihoods[-1]}
+    return facts
+
+
+def _fit_observations(files: tuple[str, ...], options: dict[str, Any], common: dict[str, Any]) -> Any:
+    import numpy as np
+
+    from fastem import fit_gmm_quantized, load_observations
+    from fastem.files.channels import find_files
+
+    receiver, reading = (
+        shared.make_receiver(options, options["power"] or 1.0),
+        shared.take(options, "scale", "offset", "max_bytes"),
+    )
+    parts = [
+        load_observations(f, receiver.n_pilots, options["antennas"], **shared.capture_layout(options), **reading)
+        for f in find_files(files)
+    ]
+    return fit_gmm_quantized(
+        np.concatenate(parts), receiver, structure=options["structure"], power=options["power"], **common
+    )
+
+
+def _fit_channels(files: tuple[str, ...], options: dict[str, Any], common: dict[str, Any]) -> Any:
+    import numpy as np
+
+    import fastem
+    from fastem.checks import array_shape
+    from fastem.fitting.data import Channels
+    from fastem.fitting.diagnosis import diagnose
+
+    h, structure = shared.read_channels(files, options), options["structure"]
+    power = Channels(h).power
+    for finding in diagnose(h, structure, array_shape(options["array_shape"], h.shape[1])):
+        warnings.warn(finding, stacklevel=1)
+    gain = np.maximum(np.mean(abs(h) ** 2, axis=1), 1e-30 * power) if options["normalize"] else None
+    if structure == "vae":
+        receiver = shared.make_receiver(options, 1.0 if options["normalize"] else power)
+        return fastem.fit_vae(
+            h, receiver, options["seed"], n_epochs=options["epochs"], gain=gain, progress=common["progress"]
+        )
+    if structure == "factor":
+        return fastem.fit_mfa(h, rank=options["rank"], gain=gain, **common)
+    return fastem.fit_gmm(h, structure=structure, gain=gain, **common)
+
+
+@click.command()
+@click.argument("files", nargs=-1, required=True)
+@click.option("--output", "-o", type=FILE, required=True, help="The prior, as .npz.")
+@click.option(
+    "--components",
+    "-k",
+    default="64",
+    callback=shared.parsed(lambda t: t if t == "auto" else int(t), "a number or 'auto'"),
+    help="A number, or 'auto'.",
+)
+@click.option(
+    "--structure",
+    type=click.Choice([*shared.STRUCTURES, "vae"]),
+    default="full",
+    help="'vae' needs PyTorch and the receiver.",
+)
+@click.option("--rank", type=COUNT, default=16, help="For 'factor'.")
+@click.option("--epochs", type=COUNT, default=6, help="For 'vae'.")
+@click.option("--max-iter", type=COUNT, default=100, help="Passes over the data.")
+@click.option("--tol", default=1e-3, help="On the mean log-likelihood.")
+@click.option("--normalize", is_flag=True, help="Scale each channel to unit power first, to remove path loss.")
+@shared.array_shape
+@shared.channel_file
+@click.option("--quantized", is_flag=True, help="The files hold the receiver's observations, not channels.")
+@click.option("--antennas", "-n", type=COUNT, help="For --quantized, if the file does not tell.")
+@click.option("--power", type=float, help="For --quantized: the channels' mean power, if known.")
+@shared.capture_file
+@shared.receiver
+@shared.seed
+@shared.overwrite
+@shared.output
+def fit(files: tuple[str, ...], output: Path, **options: Any) -> None:
+    """Learn a prior from FILES of channels: files, folders or globs.
+
+    \b
+    Examples:
+      fastem fit train.npy -o prior.npz --structure toeplitz
+      fastem fit cdl.mat --variable hest --antenna-axis 1 -k auto -o prior.npz
+      fastem fit capture.bits --quantized -n 64 --noise-var 1 --structure toeplitz -o prior.npz
+    """
+    from fastem.atomic import check_target
+
+    check_target(output, options["overwrite"])
+    common = shared.take(options, "seed", "max_iter", "tol", "array_shape")
+    common |= {"n_components": options["components"], "progress": not options["quiet"]}
+    prior = (_fit_observations if options["quantized"] else _fit_channels)(files, options, common)
+    check_target(output, options["overwrite"])
+    prior.save(output)
+    shared.report(options, {"output": output} | describe_prior(prior))
+
+
+@click.command()
+@click.argument("prior_file", metavar="PRIOR", type=FILE)
+@click.argument("observations", type=FILE)
+@click.option(
+    "--output",
+    "-o",
+    type=FILE,
+    required=True,
+    help=".npy for the estimates; .npz or .mat for 'h' with 'err_var' and more.",
+)
+@click.option("--method", "-m", type=click.Choice(shared.METHODS), default="map", help="'ep' is the most accurate.")
+@shared.selection
+@click.option("--threads", type=COUNT, help="By default, all cores.")
+@shared.receiver
+@shared.array_file
+@shared.capture_file
+@shared.overwrite
+@shared.output
+def estimate(prior_file: Path, observations: Path, output: Path, **options: Any) -> None:
+    """Estimate the channels behind OBSERVATIONS, in chunks.
+
+    \b
+    Examples:
+      fastem estimate prior.npz r.mat --snr-db 5 -o estimates.mat
+      fastem estimate prior.npz capture.bin --raw int16 --noise-var 1e-9 -o h.npy
+      fastem estimate prior.npz capture.sigmf-meta --pilot-file pilots.csv --snr-db 0 -o h.npz
+    """
+    from tqdm import tqdm
+
+    from fastem import Estimator, load_prior
+    from fastem.files.observations import Layout, open_capture, rescale
+    from fastem.files.writing import check_output, save_chunks
+    from fastem.threads import spans
+
+    check_output(output, options["overwrite"])
+    prior = load_prior(prior_file)
+    receiver, unconverged = shared.make_receiver(options, prior.power), []
+    layout = Layout(receiver.n_pilots, prior.n_antennas, **shared.capture_layout(options))
+    with open_capture(observations, layout, options["max_bytes"]) as capture:
+        estimator = Estimator(prior, receiver, options["method"], options["selection"], threads=options["threads"])
+        names = ["h"] if output.suffix.lower() == ".npy" else ["h", "err_var", "component", "n_iter", "converged"]
+
+        def chunks() -> Iterator[dict[str, Any]]:
+            with tqdm(total=capture.count, desc="estimating", disable=options["quiet"], leave=False) as bar:
+                for start, stop in spans(
+                    capture.count, max(1, CHUNK_SAMPLES // (receiver.n_pilots * prior.n_antennas))
+                ):
+                    try:
+                        result = estimator.solve(
+                            rescale(capture.read(start, stop), options["scale"], options["offset"])
+                        )
+                    except ValueError as error:
+                        raise ValueError(f"{observations}, counting from observation {start}: {error}") from None
+                    unconverged.append(int((~result.converged).sum()))
+                    yield {name: getattr(result, name) for name in names}
+                    bar.update(stop - start)
+
+        save_chunks(output, capture.count, chunks(), options["overwrite"])
+    shared.report(
+        options,
+        {
+            "output": output,
+            "n_observations": capture.count,
+            "n_antennas": prior.n_antennas,
+            "not_converged": sum(unconverged),
+        },
+    )
+
+
+@click.command()
+@click.argument("file")
+@shared.channel_file
+@shared.output
+def info(file: str, **options: Any) -> None:
+    """Describe a prior, or list a FILE's arrays and say how they would be read as channels.
+
+    \b
+    Examples:
+      fastem info prior.npz
+      fastem info measurements/ --antenna-axis 0
+    """
+    from fastem import load_prior
+    from fastem.files.channels import find_files
+    from fastem.files.containers import open_variables
+    from fastem.files.variables import describe, list_families
+    from fastem.fitting.data import Channels
+
+    files = find_files(file)
+    with open_variables(files[0], options["max_bytes"], options["csv_layout"]) as variables:
+        arrays = {name: describe(members) for name, members in list_families(variables).items()}
+    if "format_version" in arrays:
+        shared.report(options, describe_prior(load_prior(files[0])))
+        return
+    facts: dict[str, Any] = {"kind": "data", "n_files": len(files), "arrays": arrays}
+    try:
+        channels = Channels(shared.read_channels((file,), options))
+        facts |= {"n_samples": channels.count, "n_antennas": channels.n, "power": channels.power}
+    except ValueError as error:
+        if any(options[name] is not None for name in ("variable", "antenna_axis", "complex_axis")):
+            raise
+        facts["not_read_as_channels"] = str(error)
+    shared.report(options, facts)

@@ -1,0 +1,176 @@
+"""Options and output that several commands share."""
+
+import json
+import math
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from fastem.checks import Array
+    from fastem.model.quantizer import Quantizer
+    from fastem.model.receiver import Receiver
+
+METHODS = ("map", "ep", "em", "blmmse", "gamp", "ls")
+SELECTIONS = ("fast", "exact")
+STRUCTURES = ("full", "toeplitz", "circulant", "factor")
+COUNT = click.IntRange(min=1)
+FILE = click.Path(path_type=Path, dir_okay=False)
+
+
+def parsed(parse: Callable[[str], Any], expected: str) -> Callable[[Any, Any, str | None], Any]:
+    """Make an option's callback from a function that raises ValueError."""
+
+    def callback(_: Any, __: Any, text: str | None) -> Any:
+        try:
+            return None if text is None else parse(text)
+        except ValueError:
+            raise click.BadParameter(f"{text!r}; expected {expected}") from None
+
+    return callback
+
+
+def _size(text: str) -> float:
+    if not (found := re.fullmatch(r"([\d.e+]+)\s*([kmgt]?)i?b?", text.lower())):
+        raise ValueError
+    return float(found[1]) * 1024.0 ** "_kmgt".index(found[2] or "_")
+
+
+def _shape(text: str) -> tuple[int, int]:
+    rows, columns = re.split("[x,×]", text.lower())
+    return int(rows), int(columns)
+
+
+def group(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Several options as one decorator."""
+
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+output = group(
+    click.option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
+    click.option("--quiet", "-q", is_flag=True, help="Show no progress."),
+)
+overwrite = click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+seed = click.option("--seed", type=click.IntRange(min=0), default=0, help="Of all random draws.")
+selection = click.option("--selection", type=click.Choice(SELECTIONS), default="fast", help="'exact' is the paper's.")
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run the sweep on this Dask cluster.")
+array_shape = click.option(
+    "--array-shape", metavar="RxC", callback=parsed(_shape, "such as 8x8"), help="Rows and columns of a planar array."
+)
+array_file = group(
+    click.option("--variable", help="The array's name, or 'REAL,IMAG', if there are several."),
+    click.option("--antenna-axis", type=int, help="Counted from 0, as NumPy or MATLAB shows the shape."),
+    click.option("--complex-axis", type=int, help="The axis of real and imaginary parts."),
+    click.option("--csv-layout", type=click.Choice(["interleaved", "halves"]), help="For real columns with no header."),
+    click.option(
+        "--max-bytes", default="8G", callback=parsed(_size, "such as 500M or 8G"), help="Refuse to read more at once."
+    ),
+)
+channel_file = group(array_file, click.option("--drop-nan", is_flag=True, help="Drop rows that are not finite."))
+capture_file = group(
+    click.option("--raw", type=click.Choice(["bits", "int8", "int16", "float32"]), help="The type of raw samples."),
+    click.option("--byte-order", type=click.Choice(["little", "big"]), default="little", help="Of raw samples."),
+    click.option("--pilot-axis", type=int, help="Counted like --antenna-axis."),
+    click.option("--scale", default=1.0, help="Samples become (code + offset) * scale."),
+    click.option("--offset", default=0.0, help="See --scale."),
+)
+bits = click.option(
+    "--bits", type=click.IntRange(1, 8), default=1, help="Of a uniform quantizer, set to the received power."
+)
+pilot_file = click.option(
+    "--pilot-file", type=FILE, help="A file with the pilot vector, in place of the paper's pilots."
+)
+receiver = group(
+    click.option("--pilots", "-p", type=COUNT, default=16, help="The number of the paper's pilots."),
+    pilot_file,
+    click.option("--noise-var", type=float, help="The complex noise variance, in the channels' units."),
+    click.option("--snr-db", type=float, help="Or the channels' mean power over it."),
+    bits,
+    click.option("--step", type=float, help="The quantizer's step, if it is not set to the received power."),
+)
+
+
+def take(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Pick some options."""
+    return {name: options[name] for name in names}
+
+
+def read_channels(paths: tuple[str, ...], options: dict[str, Any]) -> "Array":
+    """Load channels with the options of `channel_file`."""
+    from fastem.files.channels import load_channels
+
+    return load_channels(
+        paths,
+        mmap=True,
+        **take(options, "variable", "antenna_axis", "complex_axis", "csv_layout", "max_bytes", "drop_nan"),
+    )
+
+
+def read_pilots(path: Path) -> "Array":
+    """Load a real or complex vector."""
+    from fastem.files.containers import open_variables
+    from fastem.files.variables import DEFAULT_MAX_BYTES, choose
+
+    with open_variables(path, DEFAULT_MAX_BYTES) as variables:
+        members = choose(path, variables, None)
+        if len(members) > 1 or math.prod(members[0].shape) != max(members[0].shape, default=1):
+            raise ValueError(f"--pilot-file {path} holds the shape {members[0].shape}; expected one vector")
+        return members[0].read(()).astype(complex).ravel()
+
+
+def quantizer_for(n_bits: int, step: float | None = None) -> "Callable[[float], Quantizer]":
+    """The quantizer for a received power."""
+    from fastem.model.quantizer import Quantizer
+
+    return lambda power: Quantizer.one_bit() if n_bits == 1 else Quantizer.uniform(n_bits, power, step=step)
+
+
+def make_receiver(options: dict[str, Any], power: float) -> "Receiver":
+    """Build the receiver from the options of `receiver`, for channels of this power."""
+    from fastem import checks
+    from fastem.model.receiver import Receiver, spiral_pilots
+
+    if (options["noise_var"] is None) == (options["snr_db"] is None):
+        raise click.UsageError("expected exactly one of --noise-var and --snr-db")
+    noise_var = (
+        power * 10 ** (-options["snr_db"] / 10)
+        if options["noise_var"] is None
+        else checks.positive("--noise-var", options["noise_var"])
+    )
+    pilots = read_pilots(options["pilot_file"]) if options["pilot_file"] else spiral_pilots(options["pilots"])
+    received = power * float((abs(pilots) ** 2).mean()) + noise_var
+    return Receiver(pilots, noise_var, quantizer_for(options["bits"], options["step"])(received))
+
+
+def capture_layout(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that say where a file's observations are."""
+    return take(options, "raw", "byte_order", "variable", "pilot_axis", "antenna_axis", "complex_axis", "csv_layout")
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no infinity."""
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def report(options: dict[str, Any], facts: dict[str, Any], text: str | None = None) -> None:
+    """Print a command's result: as JSON, as the given text, or as one line for each fact."""
+    if options["as_json"]:
+        text = json.dumps(_plain(facts), default=str)
+    elif text is None:
+        text = "\n".join(
+            f"{name}: {value:.6g}" if isinstance(value, float) else f"{name}: {value}" for name, value in facts.items()
+        )
+    click.echo(text)

@@ -1,0 +1,138 @@
+"""Commands that run sweeps: demo, evaluate and reproduce."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fastem.cli import options as shared
+from fastem.cli.options import COUNT, FILE
+
+
+def _numbers(kind: type) -> Any:
+    return shared.parsed(lambda text: [kind(part) for part in text.split(",")], "numbers separated by commas")
+
+
+@click.command()
+@click.option("--output", "-o", type=FILE, help="The plot.  [default: fastem-demo.png, numbered if that exists]")
+@click.option("--samples", "-t", type=click.IntRange(min=100), default=50_000, help="Training channels.")
+@shared.overwrite
+@shared.output
+def demo(output: Path | None, samples: int, **options: Any) -> None:
+    """Simulate, fit, estimate and plot, with no data, in about a minute.
+
+    \b
+    Example:
+      fastem demo
+    """
+    from itertools import count
+
+    from fastem.atomic import check_target
+    from fastem.experiments.demo import run_demo
+
+    names = (Path(f"fastem-demo{f'-{i}' * (i > 1)}.png") for i in count(1))
+    plot = check_target(
+        output or next(n for n in names if options["overwrite"] or not n.exists()), options["overwrite"]
+    )
+    result = run_demo(
+        samples,
+        samples // 25,
+        lambda line: None if options["quiet"] else click.echo(line, err=True),
+        not options["quiet"],
+    )
+    result.plot(plot, title="One-bit channel estimation: 64 antennas, 16 pilots, one cluster")
+    shared.report(options, {"plot": plot, "rows": list(result)}, f"{result}\nThe curves are in {plot}")
+
+
+@click.command()
+@click.argument("prior_file", metavar="PRIOR", type=FILE)
+@click.argument("files", nargs=-1, required=True)
+@click.option(
+    "--method",
+    "-m",
+    "methods",
+    type=click.Choice(shared.METHODS),
+    multiple=True,
+    default=["map"],
+    help="May be repeated.",
+)
+@click.option("--compare", type=FILE, multiple=True, help="Another prior. May be repeated.")
+@click.option("--snr-db", default="-10,-5,0,5,10,15,20", callback=_numbers(float), help="Separated by commas.")
+@click.option(
+    "--pilots", "-p", default="16", callback=_numbers(int), help="Numbers of the paper's pilots, separated by commas."
+)
+@shared.pilot_file
+@shared.bits
+@shared.selection
+@click.option("--samples", "-t", type=COUNT, help="Use only the first so many channels.")
+@click.option("--normalize", is_flag=True, help="Scale each channel to unit power first, as in 'fit'.")
+@click.option("--plot", type=FILE, help="Write the curves as PNG or PDF.")
+@click.option("--csv", "table", type=FILE, help="Write the table.")
+@click.option("--cache", type=click.Path(file_okay=False), help="A folder from which an interrupted run resumes.")
+@shared.scheduler
+@shared.channel_file
+@shared.seed
+@shared.overwrite
+@shared.output
+def evaluate(prior_file: Path, files: tuple[str, ...], plot: Path | None, table: Path | None, **options: Any) -> None:
+    """Measure the NMSE of a PRIOR on FILES of test channels, beside a single Gaussian.
+
+    \b
+    Examples:
+      fastem evaluate prior.npz test.mat --plot nmse.png
+      fastem evaluate prior.npz test.npy -m map -m ep -m gamp --snr-db 5 -p 2,8,32 --csv nmse.csv
+    """
+    import numpy as np
+
+    from fastem import GaussianMixture, load_prior, sweep
+    from fastem.atomic import check_target
+
+    for path in filter(None, (plot, table)):
+        check_target(path, options["overwrite"])
+    priors = {str(path.with_suffix("")): load_prior(path) for path in (prior_file, *options["compare"])}
+    first, h = next(iter(priors.values())), shared.read_channels(files, options)[: options["samples"]]
+    if isinstance(first, GaussianMixture) and first.n_components > 1:
+        priors["single Gaussian"] = first.single_gaussian()
+    if options["normalize"]:
+        h = h / np.maximum(np.sqrt(np.mean(abs(h) ** 2, axis=1, keepdims=True)), np.finfo(h.dtype).tiny)
+    pilots = [shared.read_pilots(options["pilot_file"])] if options["pilot_file"] else options["pilots"]
+    result = sweep(
+        h,
+        priors,
+        options["methods"],
+        options["snr_db"],
+        pilots,
+        quantizer=shared.quantizer_for(options["bits"]),
+        client=options["scheduler"],
+        progress=not options["quiet"],
+        **shared.take(options, "selection", "seed", "cache"),
+    )
+    if table:
+        result.to_csv(table)
+    if plot:
+        result.plot(plot, "n_pilots" if len(pilots) > len(options["snr_db"]) else "snr_db")
+    shared.report(options, {"rows": list(result)}, str(result))
+
+
+@click.command()
+@click.option("--output", "-o", type=click.Path(path_type=Path, file_okay=False), default="figures", help="The folder.")
+@click.option("--quick", is_flag=True, help="Fewer samples and the fast selection: minutes, not half an hour.")
+@shared.scheduler
+@shared.overwrite
+@shared.output
+def reproduce(output: Path, quick: bool, **options: Any) -> None:
+    """Draw the paper's five figures, and test its claims. An interrupted run resumes.
+
+    \b
+    Examples:
+      fastem reproduce --quick
+      fastem reproduce -o figures --scheduler tcp://127.0.0.1:8786
+    """
+    from fastem.experiments import reproduce as paper
+
+    size = paper.QUICK if quick else paper.FULL
+    notes, verdicts = paper.reproduce(output, size, options["scheduler"], not options["quiet"], options["overwrite"])
+    lines = [f"{'holds' if v.holds else 'FAILS'}  {v.claim} [{v.test}]: {v.figures}" for v in verdicts]
+    facts = {"output": output, "notes": notes, "claims": [asdict(v) for v in verdicts]}
+    shared.report(options, facts, "\n".join([*notes, "", *lines, "", f"The figures and their data are in {output}"]))

@@ -1,0 +1,84 @@
+"""The table that a sweep returns."""
+
+import csv
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, astuple, dataclass, fields
+from typing import Any
+
+from fastem import checks
+from fastem.atomic import PathLike, replacing
+
+
+@dataclass(frozen=True)
+class Point:
+    """One curve at one SNR and number of pilots."""
+
+    label: str
+    method: str
+    selection: str
+    snr_db: float
+    n_pilots: int
+    n_components: int
+    n_samples: int
+    nmse_db: float
+    nmse_margin_db: float  # half the 95% confidence interval
+    n_iter: float
+    n_iter_margin: float
+    converged: float  # the share of observations
+    time_us: float  # wall time for each observation of the batch, without set-up
+
+
+class SweepResult:
+    """A sweep's rows. Iterating gives dicts, so `pandas.DataFrame(list(result))` works; printing gives a table."""
+
+    def __init__(self, points: Sequence[Point]) -> None:
+        self._points = tuple(points)
+
+    def __len__(self) -> int:
+        return len(self._points)
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        return map(asdict, self._points)
+
+    def __add__(self, other: "SweepResult") -> "SweepResult":
+        return SweepResult(self._points + other._points)
+
+    def where(self, **wanted: Any) -> "SweepResult":
+        """The rows with these values, as in `where(label="GMM-EM", n_pilots=16)`."""
+        for name in wanted:
+            checks.one_of("a column", name, [field.name for field in fields(Point)])
+        return SweepResult(
+            [p for p in self._points if all(getattr(p, name) == value for name, value in wanted.items())]
+        )
+
+    def column(self, name: str) -> list[Any]:
+        """One value from each row."""
+        checks.one_of("name", name, [field.name for field in fields(Point)])
+        return [getattr(point, name) for point in self._points]
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write all columns."""
+        with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(field.name for field in fields(Point))
+            writer.writerows(
+                [f"{v:.6g}" if isinstance(v, float) else v for v in astuple(point)] for point in self._points
+            )
+
+    def plot(self, path: PathLike, x: str = "snr_db", y: str = "nmse_db", title: str = "") -> None:
+        """Draw `y` over `x` with 95% intervals, in the format of the path's suffix."""
+        from fastem.experiments.plots import draw_curves, save_figure
+
+        save_figure(draw_curves(self, x, y, title), path)
+
+    def __str__(self) -> str:
+        width = max((len(point.label) for point in self._points), default=5) + 2
+        lines = [
+            f"{'':<{width}}{'SNR dB':>7}{'pilots':>7}{'samples':>8}{'NMSE dB':>16}{'iterations':>11}{'µs each':>10}"
+        ]
+        for p in self._points:
+            nmse = f"{p.nmse_db:.2f} ± {p.nmse_margin_db:.2f}"
+            lines.append(
+                f"{p.label:<{width}}{p.snr_db:>7g}{p.n_pilots:>7}{p.n_samples:>8}{nmse:>16}{p.n_iter:>11.1f}{p.time_us:>10.1f}"
+            )
+        return "\n".join(lines)

@@ -1,0 +1,127 @@
+"""Read training and test channels."""
+
+import glob
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from fastem import checks
+from fastem.atomic import PathLike
+from fastem.checks import Array
+from fastem.files.containers import SUFFIXES, open_variables
+from fastem.files.variables import DEFAULT_MAX_BYTES, LISTED, Variable, as_complex, axis_of, check_size, choose
+from fastem.threads import spans
+
+
+def _natural(path: Path) -> list[str | int]:
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(path)))]
+
+
+def find_files(source: PathLike | Sequence[PathLike]) -> list[Path]:
+    """Expand files, folders and globs. Numbers in names sort by value."""
+    if isinstance(source, list | tuple):
+        return [path for item in source for path in find_files(item)]
+    path = Path(str(source)).expanduser()
+    if path.is_file():
+        return [path]
+    if path.is_dir():
+        found = [p for p in path.iterdir() if p.suffix.lower() in SUFFIXES and not p.name.startswith(".")]
+        found = [p for p in found if p.suffix.lower() != ".txt"] or found  # notes beside the data
+    else:
+        found = [Path(name) for name in glob.glob(str(path), recursive=True)]  # noqa: PTH207
+    if not (files := [p for p in found if p.is_file()]):
+        raise FileNotFoundError(
+            f"{source} matches no file; expected a file, or a folder or glob of {', '.join(SUFFIXES)}"
+        )
+    return sorted(files, key=_natural)
+
+
+def _antenna_axis(path: Path, variable: Variable, folded: int | None, one_of_many: bool) -> tuple[int, bool]:
+    """Find the antenna axis where the user has named none. Also says whether it is in doubt."""
+    axes = [i for i in range(len(variable.shape)) if i != folded]
+    long = [i for i in axes if variable.shape[i] > 1]
+    if len(long) == 1 and (one_of_many or len(axes) == 1):
+        return long[0], False
+    if len(axes) in (1, 2):
+        samples, antennas = variable.shape[axes[0]], variable.shape[axes[-1]]
+        return axes[-1], antennas > samples or antennas == 1
+    choices = ", ".join(f"{i} for {variable.shape[i]} antennas" for i in long or axes)
+    shape = tuple(2 if i == folded else length for i, length in enumerate(variable.shape))
+    raise ValueError(f"{variable.name!r} in {path} has shape {shape}; choose antenna_axis= (--antenna-axis): {choices}")
+
+
+def _without_nan(h: Array, origins: list[tuple[str, int]], drop: bool) -> Array:
+    bad = np.concatenate([a + np.flatnonzero(~np.isfinite(h[a:b]).all(axis=1)) for a, b in spans(len(h), 2**14)])
+    if not bad.size:
+        return h
+    origin = origins[int(np.searchsorted(np.cumsum([count for _, count in origins]), bad[0], "right"))][0]
+    rows = f"{len(bad)} of {len(h)} rows hold NaN or infinity: {', '.join(map(str, bad[:LISTED]))}{', …' * (len(bad) > LISTED)}"
+    if not drop or len(bad) == len(h):
+        raise ValueError(
+            f"{rows} (counted from 0; the first is in {origin}); expected finite values, or drop_nan=True (--drop-nan)"
+        )
+    warnings.warn(f"{rows}; they are dropped", stacklevel=3)
+    return np.delete(h, bad, axis=0)
+
+
+def load_channels(
+    path: PathLike | Sequence[PathLike],
+    variable: str | Sequence[str] | None = None,
+    antenna_axis: int | None = None,
+    *,
+    complex_axis: int | None = None,
+    csv_layout: str | None = None,
+    drop_nan: bool = False,
+    max_bytes: float = DEFAULT_MAX_BYTES,
+    mmap: bool = False,
+) -> Array:
+    """Read channels as a complex (T, N) array. Every axis but the antennas' counts samples.
+
+    Args:
+        path: a NumPy, MATLAB, HDF5 or CSV file; or a folder, a glob or a list of them.
+        variable: the array's name, if the file has several candidates: "H", "dataset{1}.user{i}.channel",
+            or two names for real and imaginary parts.
+        antenna_axis: counted from 0, in the shape that NumPy or MATLAB shows for each file or cell.
+            A 2-D array is (samples, antennas) by default; more axes need it.
+        complex_axis: the axis of real and imaginary parts, if several have length 2.
+        csv_layout: "interleaved" or "halves", for real columns without a header.
+        drop_nan: drop rows that are not finite, with a warning, in place of an error.
+        max_bytes: refuse data that declare more than this, before reading them.
+        mmap: map a single (T, N) complex .npy file read-only, in place of reading it.
+    """
+    files, blocks, origins, declared, doubts = find_files(path), [], [], 0, []
+    checks.count("the number of files", len(files))
+    for file in files:
+        with open_variables(file, max_bytes, csv_layout) as variables:
+            members = choose(file, variables, variable)
+            declared += sum(member.n_bytes for member in members)
+            check_size(file if len(files) == 1 else path, declared, max_bytes)
+            shapes = {member.shape for member in members if member.dtype.kind == "c"}
+            for member in members:
+                named = [] if antenna_axis is None else [axis_of("antenna_axis", antenna_axis, member)]
+                # MATLAB stores a blocked user's zeros as real.
+                values, folded = (
+                    (member, None)
+                    if member.dtype.kind != "c" and member.shape in shapes
+                    else as_complex(member, complex_axis, named)
+                )
+                axis, doubt = (
+                    (named[0], False) if named else _antenna_axis(file, values, folded, len(files) * len(members) > 1)
+                )
+                block = np.moveaxis(values.read(()), axis, -1).reshape(-1, values.shape[axis])
+                if blocks and block.shape[1] != blocks[0].shape[1]:
+                    raise ValueError(
+                        f"{member.name!r} in {file} has {block.shape[1]} antennas; expected {blocks[0].shape[1]}, as in {origins[0][0]}"
+                    )
+                native = np.complex64 if np.result_type(block, np.complex64).itemsize == 8 else np.complex128
+                blocks.append(
+                    block if mmap and len(files) == 1 and block.dtype == native else np.array(block, native, order="C")
+                )
+                origins.append((f"{member.name!r} in {file}", len(block)))
+                doubts += [f"{origins[-1][0]} is read as {len(block)} samples of {block.shape[1]} antennas"] * doubt
+    if doubts:
+        warnings.warn(f"{doubts[0]}; if the antennas come first, pass antenna_axis=0 (--antenna-axis 0)", stacklevel=2)
+    return _without_nan(blocks[0] if len(blocks) == 1 else np.concatenate(blocks), origins, drop_nan)
