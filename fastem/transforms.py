@@ -23,7 +23,8 @@ def _pyfftw() -> Any:
 
 
 def _plan(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Any:
-    plans, pyfftw = _plans.__dict__, _pyfftw()
+    plans: dict[Any, Any] = _plans.__dict__
+    pyfftw = _pyfftw()
     if (shape, dtype) not in plans:
         buffers = (pyfftw.zeros_aligned((BLOCK, *shape), dtype) for _ in range(2))
         # A measured plan could differ from run to run, and with it the last bits of a seeded fit.

@@ -7,11 +7,12 @@ reweighted by the last denominator (Sanathanan-Koerner) and the last error (Laws
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import mpmath as mp
 
 mp.mp.dps = 60
-Number = mp.mpf
+Number = Any  # mpmath has no types
 CUT = 5.0  # λ is below 1.5e-6 from here on
 
 
@@ -26,7 +27,7 @@ def fit(
     """Return numerator, denominator (constant term 1) and the largest error, relative to |value| + floor."""
     values = [function(x) for x in points]
     scale = [(1 + abs(x)) ** bottom for x in points]
-    lawson = [Number(1)] * len(points)
+    lawson = [mp.mpf(1)] * len(points)
     best: tuple[list[Number], list[Number], Number] = ([], [], mp.inf)
     for step in range(20):
         weights = [mp.sqrt(w) / (s * (y + floor)) for w, s, y in zip(lawson, scale, values, strict=True)]
@@ -38,7 +39,7 @@ def fit(
         )
         target = mp.matrix([w * y for w, y in zip(weights, values, strict=True)])
         solution = list(mp.lu_solve(rows.T * rows, rows.T * target))
-        numerator, denominator = solution[: top + 1], [Number(1), *solution[top + 1 :]]
+        numerator, denominator = solution[: top + 1], [mp.mpf(1), *solution[top + 1 :]]
         scale = [mp.polyval(denominator[::-1], x) for x in points]
         errors = [
             abs(mp.polyval(numerator[::-1], x) / s - y) / (y + floor)
@@ -47,7 +48,7 @@ def fit(
         if max(errors) < best[2]:
             best = numerator, denominator, max(errors)
         if step >= 3:
-            lawson = [w * e / max(errors) + Number("1e-20") for w, e in zip(lawson, errors, strict=True)]
+            lawson = [w * e / max(errors) + mp.mpf("1e-20") for w, e in zip(lawson, errors, strict=True)]
     return best
 
 

@@ -73,13 +73,11 @@ def exponents() -> Iterator[Exponents]:
         for size in sizes:
             values, settings = _settings(base, size)
             costs = [s.predicted() for s in settings]
-            flops, memory = (
+            flops, held = (
                 [sum(getattr(c, kind)[stage] for stage in stages) for c in costs] for kind in ("flops", "bytes")
             )
             seconds = [_seconds(s, stages == ["selection"]) for s in settings]
-            yield Exponents(
-                subject, size, claims[size], *(_slope(values, series) for series in (flops, memory, seconds))
-            )
+            yield Exponents(subject, size, claims[size], *(_slope(values, series) for series in (flops, held, seconds)))
 
 
 def fft_savings() -> Iterator[tuple[str, int, float]]:

@@ -87,10 +87,14 @@ def cost(check: bool, prior: Path | None, **options: Any) -> int:
         receiver = shared.make_receiver(options | {"noise_var": None, "pilot_file": None, "step": None}, loaded.power)
         result = fastem.Estimator(loaded, receiver, **choices).cost()
     else:
-        sizes = options["antennas"], options["pilots"], options["components"]
+        sizes = {
+            "n_antennas": options["antennas"],
+            "n_pilots": options["pilots"],
+            "n_components": options["components"],
+        }
         work = {"n_iter": options["iterations"], "n_candidates": options["candidates"], "n_bits": options["bits"]}
         result = fastem.predict_cost(
-            *sizes, **choices, **work, **shared.take(options, "structure", "rank", "array_shape")
+            **sizes, **choices, **work, **shared.take(options, "structure", "rank", "array_shape")
         )
     shared.report(options, asdict(result), str(result))
     return 0

@@ -20,7 +20,7 @@ from fastem_kernels.runtime.image import Image
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.slot import CompiledSlot
 
-LOG_NOISE_GRID = np.linspace(np.log(1e-6), np.log(4.0), 28)
+LOG_NOISE_GRID = np.linspace(np.log(1e-6), np.log(300.0), 36)
 DRAWS = 4096
 RIDGE = 1e-5  # keeps the cubic tame where the draws hardly vary in power
 PROBE_ANTENNAS = 512
@@ -60,6 +60,7 @@ def _calibration(pilot_bytes: bytes) -> Array:
         terms -= centres[:, None]
         projection = terms @ ((h - linear * z) * z.conj()).real / DRAWS
         cubic = np.linalg.solve((terms * power) @ terms.T / DRAWS + RIDGE * power.mean() * np.eye(3), projection)
+        cubic /= 1 + s * s  # deep in the noise the channel is linear, and the draws would add only their own error
         explained = min(linear * correlation + cubic @ projection, 0.999)
         spread = 1 / explained - 1
         gain = np.r_[linear - cubic @ centres, cubic / limit ** np.arange(1, 4)] / explained

@@ -70,6 +70,7 @@ class Batch:
 
 def read_batch(r: ArrayLike, receiver: Receiver, n: int, noise_var: ArrayLike | None, gain: ArrayLike | None) -> Batch:
     """Check shapes and types. The kernels check the values as they read them."""
+    rows: Array
     values, shape = checks.as_array("r", r), (receiver.n_pilots, n)
     n_bytes = -(-receiver.n_pilots * n // 4)
     if values.dtype == np.uint8 and receiver.quantizer.is_sign:

@@ -64,7 +64,7 @@ class NativeEstimator:
 
         def estimate(r: Any, noise_var: float, gain: float, h: Any, workspace: Any) -> int:
             contiguous = r.flags.c_contiguous and h.flags.c_contiguous and workspace.flags.c_contiguous
-            kinds = r.dtype.kind == "c" and h.dtype.kind == "c" and h.itemsize == item
+            kinds = r.itemsize == 2 * r.real.itemsize and h.itemsize == 2 * h.real.itemsize == item
             if not (contiguous and kinds) or r.shape != shape or h.size != shape[1] or workspace.nbytes < size:
                 return BAD_ARGUMENT
             return function(

@@ -92,7 +92,9 @@ def load_channels(
         max_bytes: refuse data that declare more than this, before reading them.
         mmap: map a single (T, N) complex .npy file read-only, in place of reading it.
     """
-    files, blocks, origins, declared, doubts = find_files(path), [], [], 0, []
+    blocks: list[Array] = []
+    origins: list[tuple[str, int]] = []
+    files, declared, doubts = find_files(path), 0, []
     checks.count("the number of files", len(files))
     for file in files:
         with open_variables(file, max_bytes, csv_layout) as variables:

@@ -147,4 +147,4 @@ def open_variables(path: Path, max_bytes: float, csv_layout: str | None = None) 
     with ExitStack() as stack:
         with _explained(path):
             variables = stack.enter_context(_readers(path, max_bytes, csv_layout))
-        yield [guarded(v) for v in variables if v.dtype.kind in "iufc" and math.prod(v.shape)]
+        yield [guarded(v) for v in variables if v.dtype.kind in "iufc" and 0 not in v.shape]

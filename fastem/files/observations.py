@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -58,7 +59,7 @@ def _whole(path: Path, total: int, each: int, unit: str) -> int:
 
 def _raw(path: Path, raw: str, layout: Layout) -> Capture:
     p, n = layout.sizes(f"{path}, a raw file,")
-    order = "<" if checks.one_of("byte_order", layout.byte_order, ("little", "big")) == "little" else ">"
+    order: Any = "<" if checks.one_of("byte_order", layout.byte_order, ("little", "big")) == "little" else ">"
     dtype, size = (
         (np.dtype(np.uint8), -(-p * n // 4)) if raw == "bits" else (np.dtype(raw).newbyteorder(order), 2 * p * n)
     )

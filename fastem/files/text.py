@@ -45,7 +45,7 @@ def _rows(text: str) -> tuple[list[Row], str]:
     else:
         body = [line.strip(" ") for _, line in lines if not line.lstrip().startswith(("#", "%"))][-20:]
         delimiter = next((d for d in ";\t|," if 2 * sum(d in line.rstrip() for line in body) > len(body)), " ")
-    rows = []
+    rows: list[Row] = []
     for i, line in lines:
         if line.lstrip().startswith(("#", "%")):  # np.savetxt writes its header as a comment
             if rows:

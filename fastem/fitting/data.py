@@ -42,7 +42,7 @@ class Channels:
 
     def __init__(self, h: Any, gain: ArrayLike | None = None) -> None:
         self.distributed = hasattr(h, "__dask_graph__")
-        array = h if self.distributed else checks.as_array("h", h)
+        array: Any = h if self.distributed else checks.as_array("h", h)
         if array.dtype.kind != "c":
             raise TypeError(f"h has dtype {array.dtype}; expected complex channels (T, N)")
         if array.ndim != 2 or not array.size > 0:

@@ -1,6 +1,7 @@
 """The M-step of fitting, for each structure. All work at unit power, so floors are relative."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -58,7 +59,8 @@ class Learner(ABC):
         )
         samples += _each(share, whole) * (targets - samples)
         # A small set cannot rule out the directions that it has not seen.
-        white = np.maximum(powers, WEAKEST) * np.clip(self.unseen(whole) / statistics.counts.sum(), FLOOR, 1)
+        unseen = self.unseen(whole) / statistics.counts.sum() * min(4 * self.n / statistics.counts.sum(), 1) ** 2
+        white = np.maximum(powers, WEAKEST) * np.clip(unseen, FLOOR, 1)
         return counts / counts.sum(), self.fit(samples, white)
 
     def powers(self, samples: Array) -> Array:
@@ -155,4 +157,8 @@ class FactorLearner(FullLearner):
         return Factored(self.shape, loadings, self.diagonals)
 
 
-LEARNERS = {"full": FullLearner, "toeplitz": ToeplitzLearner, "circulant": CirculantLearner}
+LEARNERS: dict[str, Callable[[Shape], Learner]] = {
+    "full": FullLearner,
+    "toeplitz": ToeplitzLearner,
+    "circulant": CirculantLearner,
+}

@@ -4,6 +4,8 @@ Antennas are numbered row by row on a (rows, columns) grid. An array of *lags* h
 (..., 2·rows − 1, 2·columns − 1), with lag zero in its middle.
 """
 
+from typing import Any
+
 import numpy as np
 
 from fastem.checks import Array
@@ -54,7 +56,8 @@ def _wrapped(shape: Shape, grid: Shape) -> tuple[Array, Array]:
 def to_spectra(lags: Array, shape: Shape, grid: Shape) -> Array:
     """Σ_d lags[d] exp(−jω·d) on a grid of frequencies: (K, *grid), real for Hermitian lags."""
     folded = np.zeros((len(lags), *grid), complex)
-    np.add.at(folded, (slice(None), *_wrapped(shape, grid)), lags)
+    index: Any = (slice(None), *_wrapped(shape, grid))
+    np.add.at(folded, index, lags)
     return np.fft.fft2(folded).real
 
 

@@ -37,7 +37,7 @@ def quick_mills(double: bool) -> int:
 @kernel
 def truncated(double: bool) -> int:
     """One lane of `special.truncated`."""
-    return 177 if double else 117
+    return 178 if double else 118
 
 
 def fft(size: int) -> int:

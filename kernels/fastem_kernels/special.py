@@ -58,7 +58,8 @@ def mills(x: Vec) -> tuple[Vec, Vec]:
 
     With t = |x|, λ(−t) − t is one rational function on the whole half line. The other side
     follows from Φ(t) = 1 − φ(t)/λ(−t), and the two share one division. Finite for finite x.
-    The error of λ is below 3e-7·max(1, λ) in float32 and 2e-15·max(1, λ) in float64.
+    The error of λ is below 5e-7·max(1, λ) in float32 and 3e-15·max(1, λ) in float64; there it
+    reaches 3e-13·λ left of −FAR.
     """
     t = minimum(absolute(x), FAR)
     top, bottom = gap_numerator(t), gap_denominator(t)

@@ -54,13 +54,15 @@ class Gamp(Method):
             information += damping * (
                 self.output_step(slot, h, max(variance, DOUBT * slot.spread), damping, pseudo) - information
             )
-            spread = 1 / max(information, 1e-12)
+            spread = 1 / max(information, 1e-3 / slot.spread)
             self.dft.transform(slot, pseudo, 0)
             combine(1.0, x, spread / math.sqrt(n), pseudo, pseudo, size)
             damping = DAMPING
             variance += damping * (self.denoise(slot, pseudo, spread, update) - variance)
             # The power is known. At high SNR nothing else holds the length.
-            scale = min(longest(self.adc, slot) / math.sqrt(max(dot(update, update, size), 1e-30)), 1.0)
+            scale = min(
+                min(longest(self.adc, slot), 4 * math.sqrt(n)) / math.sqrt(max(dot(update, update, size), 1e-30)), 1.0
+            )
             combine(1 - damping, x, damping * scale, update, x, size)
             combine(scale / math.sqrt(n), update, 0.0, update, update, size)
             self.dft.transform(slot, update, 1)

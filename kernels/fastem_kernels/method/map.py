@@ -4,7 +4,7 @@ import math
 
 from fastem_kernels.linear import combine, dot, fill, padded
 from fastem_kernels.method.base import Method, linear_error
-from fastem_kernels.method.length import longest, typical_length
+from fastem_kernels.method.length import FIRM, LOOSE, SHRINKING, longest, restore
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, Vec, like, load, store, total
@@ -16,8 +16,6 @@ from fastem_kernels.structure.base import SAME_SPREAD, Structure
 SAME_SHIFT = 2.0  # any shift gives the same optimum, and one this close the same speed
 SHARPER = 1.5  # choosing again pays once the likelihood is this much sharper than the statistic
 ROUGH = 0.02  # the estimate is good enough to choose from when its steps are this short
-SHRINKING = 1.25  # with a likelihood less sharp than this the problem is nearly linear, and the length right
-LOOSE, FIRM = 0.8, 2.5  # the likelihood's hold on the length, for each degree of freedom
 OVERSHOOT = 0.5  # a step is taken back if it ends on this share of its first slope, uphill
 INDEPENDENT = 1e-4  # a direction is left out if less of its curvature than this is its own
 
@@ -94,37 +92,42 @@ class Map(Method):
         undecided = self.selection.n_components > 1 and slot.spread > SHARPER * slot.shift
         slot.n_iter = 0
         self.descend(slot, z, shift, scores, undecided)
-        length = math.sqrt(dot(point, point, size))
-        wanted = min(self.restored_length(slot, z, length), longest(self.adc, slot))
-        combine(wanted / length if length > 0 else 1.0, point, 0.0, point, h, size)
+        length, looseness = max(math.sqrt(dot(point, point, size)), 1e-30), self.looseness(slot)
+        linear, wanted, share, pull = point, length, 0.0, 0.0
+        if looseness > 0:
+            linear, spread = slot[self.direction], self.prior.nearby(slot.spread, SAME_SPREAD)
+            state, _ = self.prior.prepare(slot, slot.component, spread)
+            self.prior.shrink(slot, slot.component, spread, state, z, linear)
+            wanted, share, pull = restore(self.adc, looseness, length, math.sqrt(dot(linear, linear, size)))
+            slot.m_flops += 2 * size + LANES
+        combine((1 - share) * min(wanted, longest(self.adc, slot)) / length, point, pull, linear, h, size)
         slot.m_flops += 5 * size + LANES
 
-    def restored_length(self, slot: Slot, z: Reals, length: float) -> float:
-        """Move from the MAP point's length to the linear estimate's, as the likelihood loses its hold on it."""
+    def looseness(self, slot: Slot) -> float:
+        """0 while signs that are in doubt hold the MAP point's length, rising to 1 as they run out.
+
+        The measures are the likelihood's curvature along h, and hᴴC⁻¹h, each against the degrees of
+        freedom tr W. Either alone misleads: for repeated pilots, and for a channel that is truly weak.
+        """
         if self.adc.level or slot.spread < SHRINKING * slot.shift:
-            return length
+            return 0.0
         width, h, gains = padded(self.adc.n_antennas), slot[self.point], slot[self.gradient]
         curvatures = like(h, 0.0)
         for n in range(0, width, LANES):
             re, im, qr, qi = curve(slot[self.hessian], h, width, n)
-            curvatures += re * (qr - load(h, 2 * width + n)) + im * (qi - load(h, 3 * width + n))
-        hold = total(curvatures)  # hᴴHh: about the number of signs that are in doubt
-        slot.m_flops += 14 * width + LANES
+            curvatures += re * qr + im * qi
+        penalty = dot(h, h[2 * width :], 2 * width)
+        hold = math.sqrt(max((total(curvatures) - penalty) * penalty, 0.0))
+        slot.m_flops += 16 * width + 2 * LANES
         if hold > FIRM * self.adc.n_antennas:
-            return length
+            return 0.0
         spread = self.prior.nearby(slot.spread, SAME_SPREAD)
         state, _ = self.prior.prepare(slot, slot.component, spread)
         self.prior.diagonal(slot, slot.component, spread, state, gains)
         freedom = 1e-30
         for n in range(self.adc.n_antennas):
             freedom += gains[n]
-        if hold > FIRM * freedom:
-            return length
-        linear = slot[self.direction]
-        self.prior.shrink(slot, slot.component, spread, state, z, linear)
-        reference = min(math.sqrt(dot(linear, linear, 2 * width)), typical_length(self.adc))
-        slot.m_flops += 4 * width + LANES
-        return length + min((FIRM - hold / freedom) / (FIRM - LOOSE), 1.0) * max(reference - length, 0.0)
+        return min(max((FIRM - hold / freedom) / (FIRM - LOOSE), 0.0), 1.0)
 
     def choose_again(self, slot: Slot, z: Reals, shift: float, scores: Doubles) -> bool:
         """Select from what the likelihood says near the running estimate, h + shift·C⁻¹h. Return whether k changed."""

@@ -38,7 +38,7 @@ def kernel(function: Function) -> Function:
 @cache
 def callback(function: Callable[..., Any], signature: Any) -> Any:
     """Compile `function` with the C calling convention."""
-    compiled = ccallback.CFunc(function, (signature.args, signature.return_type), {}, dict(FLAGS))
+    compiled: Any = ccallback.CFunc(function, (signature.args, signature.return_type), {}, dict(FLAGS))
     compiled._cache = DiskCache(function)
     compiled.compile()
     return compiled

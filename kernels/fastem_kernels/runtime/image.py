@@ -32,7 +32,7 @@ class Image:
     def bind(self, table: Table, name: str) -> Callable[..., Any]:
         """Return a virtual method as a Python function that releases the GIL. Arrays must be contiguous."""
         signature = virtual_signature(TableType(type(table), numba.from_dtype(self.real)), name)
-        scalars = {numba.int64: ctypes.c_int64, numba.float64: ctypes.c_double, numba.none: None}
+        scalars: dict[Any, Any] = {numba.int64: ctypes.c_int64, numba.float64: ctypes.c_double, numba.none: None}
         prototype = ctypes.CFUNCTYPE(
             *(scalars.get(t, ctypes.c_void_p) for t in (signature.return_type, *signature.args))
         )

@@ -76,7 +76,7 @@ def _view_as(dtype: Any) -> Any:
     def view(source: Any) -> NDArray[Any]:
         if isinstance(source, np.ndarray):
             return source.reshape(-1).view(str(dtype))
-        endless = (ctypes.c_uint8 * (1 << 40)).from_address(int(source))
+        endless: Any = (ctypes.c_uint8 * (1 << 40)).from_address(int(source))
         return np.frombuffer(endless, str(dtype))
 
     overload(view, jit_options=INLINED)(lambda source: lambda source: cast(source))

@@ -60,7 +60,6 @@ class Table:
             kernel(method)
 
 
-@cache
 def cells(cls: Any) -> dict[str, tuple[int, Any]]:
     """Map each field of a table class to its cell and its annotation."""
     return {f.name: (i, f.type) for i, f in enumerate(dataclasses.fields(cls), len(cls.virtuals))}
@@ -88,7 +87,7 @@ register_model(ScratchType)(lambda manager, kind: models.PrimitiveModel(manager,
 
 def compiled_type(annotation: Any, real: Any) -> Any:
     """Translate the annotation of a field or an argument."""
-    simple = {int: types.int64, float: types.float64, None: types.none}
+    simple: dict[Any, Any] = {int: types.int64, float: types.float64, None: types.none}
     simple |= {Scratch: ScratchType(real), DoubleScratch: ScratchType(types.float64)}
     if annotation in simple:
         return simple[annotation]

@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+from sigmf import SigMFFile
+
+import fastem
+from fastem.files.observations import Layout, open_capture
+from tests import support
+
+R = support.receiver(3).observe(support.white(0, 8, 5), 0)
+CODES = np.sign(R.view(np.float32))
+SIGNS = CODES.view(np.complex64)
+
+
+@pytest.mark.parametrize(
+    ("raw", "dtype", "order"), [("int8", "i1", "little"), ("int16", ">i2", "big"), ("float32", "<f4", "little")]
+)
+def test_raw_iq(tmp_path, raw, dtype, order):
+    ((CODES - 1) / 2).astype(dtype).tofile(path := tmp_path / "r.bin")
+    np.testing.assert_array_equal(
+        fastem.load_observations(path, 3, 5, raw=raw, byte_order=order, offset=0.5, scale=2), SIGNS
+    )
+    for arguments, options, message in (
+        ((3, 5), {}, "raw="),
+        ((3,), {"raw": raw}, "n_antennas"),
+        ((3, 7), {"raw": raw}, "multiple of"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            fastem.load_observations(path, *arguments, **options)
+
+
+def test_packed_bits(tmp_path):
+    fastem.pack_bits(R).tofile(tmp_path / "r.bits")
+    np.save(tmp_path / "r.npy", fastem.pack_bits(R))
+    for name in ("r.bits", "r.npy"):
+        np.testing.assert_array_equal(fastem.load_observations(tmp_path / name, 3, 5), R)
+
+
+@pytest.mark.parametrize(("datatype", "dtype"), [("cf32_le", "<f4"), ("ci16_be", ">i2"), ("ci8", "i1"), ("cu8", "u1")])
+@pytest.mark.parametrize("archive", [False, True])
+def test_sigmf(tmp_path, datatype, dtype, archive):
+    (CODES / 2 + 127.5 if datatype == "cu8" else CODES).astype(dtype).tofile(tmp_path / "r.sigmf-data")
+    recording = SigMFFile(
+        data_file=tmp_path / "r.sigmf-data", global_info={"core:datatype": datatype, "core:num_channels": 5}
+    )
+    recording.add_capture(0)
+    recording.tofile(tmp_path / "r", toarchive=archive)
+    path = tmp_path / ("r.sigmf" if archive else "r.sigmf-meta")
+    np.testing.assert_array_equal(fastem.load_observations(path, 3, scale=2 if datatype == "cu8" else 1), SIGNS)
+    with pytest.raises(ValueError, match="5 channels"):
+        fastem.load_observations(path, 3, 4)
+
+
+@pytest.mark.parametrize(
+    "array", [R, R.T, R.reshape(8, 15), R.reshape(24, 5), R.reshape(2, 4, 3, 5), np.stack([R.real, R.imag], 1)]
+)
+@pytest.mark.parametrize("name", ["r.npy", "r.mat"])
+def test_arrays_whole_and_in_chunks(tmp_path, array, name):
+    fastem.save_arrays(tmp_path / name, r=array)
+    np.testing.assert_array_equal(fastem.load_observations(tmp_path / name, 3, 5), R)
+    with open_capture(tmp_path / name, Layout(3, 5), np.inf) as capture:
+        np.testing.assert_array_equal(capture.read(3, 6), R[3:6])
+
+
+def test_axes_that_sizes_do_not_settle(tmp_path):
+    np.save(path := tmp_path / "r.npy", R[:, :, :3].T)
+    with pytest.raises(ValueError, match="pilot_axis="):
+        fastem.load_observations(path, 3, 3)
+    np.testing.assert_array_equal(fastem.load_observations(path, pilot_axis=1, antenna_axis=0), R[:, :, :3])

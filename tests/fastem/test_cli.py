@@ -1,0 +1,139 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.io import loadmat
+
+import fastem
+from fastem import cli
+from fastem.audit import counts, scaling
+from fastem.cli import data, options
+from fastem.engine.methods import METHODS
+from fastem.priors.covariance import STRUCTURES
+from tests import support
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, status=0):
+        """Return the JSON on success, and standard error otherwise or when asked for None."""
+        found, output = cli.run([*line.split(), "--json", "--quiet"]), capsys.readouterr()
+        assert found == (status or 0), output.err
+        return json.loads(output.out) if status == 0 else output.err
+
+    run("simulate -o h.mat -t 1500 -n 8 --observations r.npy -p 4 --snr-db 5")
+    run("fit h.mat -o prior.npz -k 4 --structure toeplitz")
+    return run
+
+
+def test_estimates_in_chunks_are_the_librarys(run, monkeypatch):
+    monkeypatch.setattr(data, "CHUNK_SAMPLES", 32 * 400)
+    r, prior = np.load("r.npy"), fastem.load_prior("prior.npz")
+    expected = fastem.Estimator(prior, fastem.Receiver(fastem.spiral_pilots(4), 0.3)).solve(r)
+    fastem.pack_bits(r).tofile("r.bits")
+    np.save("pilots.npy", fastem.spiral_pilots(4))
+    for source, target in (
+        ("r.npy -p 4", "e.npy"),
+        ("r.bits -p 4", "e.npz"),
+        ("r.npy --pilot-file pilots.npy", "e.mat"),
+    ):
+        assert run(f"estimate prior.npz {source} --noise-var 0.3 -o {target}")["n_observations"] == 1500
+        np.testing.assert_array_equal(fastem.load_channels(target), expected.h)
+    np.testing.assert_array_equal(loadmat("e.mat")["err_var"], expected.err_var)
+    assert fastem.nmse_db(expected.h, loadmat("h.mat")["h"]) < -7
+
+
+def test_a_failure_late_in_a_capture_leaves_the_old_output(run, monkeypatch):
+    monkeypatch.setattr(data, "CHUNK_SAMPLES", 32 * 400)
+    r = np.load("r.npy")
+    r[1300] = np.nan
+    np.save("r.npy", r)
+    Path("e.npz").write_text("old")
+    before = set(Path().iterdir())
+    assert "exists" in run("estimate prior.npz r.npy -p 4 --snr-db 5 -o e.npz", 1)
+    assert "from observation 1200: r[100, 0, 0]" in run(
+        "estimate prior.npz r.npy -p 4 --snr-db 5 -o e.npz --overwrite", 1
+    )
+    assert Path("e.npz").read_text() == "old" and set(Path().iterdir()) == before
+
+
+@pytest.mark.parametrize(
+    "how",
+    [
+        "h.mat --structure factor --rank 2",
+        "h.mat --structure circulant --array-shape 2x4 --normalize",
+        "r.npy --quantized -p 4 --snr-db 5",
+        "h.mat --structure vae --epochs 4 --snr-db 5",
+    ],
+)
+def test_every_prior_is_fitted_described_costed_and_evaluated(run, how):
+    if "vae" in how:
+        pytest.importorskip("torch")
+    fitted = run(f"fit {how} -k 4 -o new.npz")
+    assert run("info new.npz") | {"output": "new.npz"} == fitted
+    assert run("cost --prior new.npz")["n_parameters"] == fitted["n_parameters"]
+    rows = run("evaluate new.npz h.mat --compare prior.npz --snr-db 5 -p 4 --bits 2 --plot p.pdf --csv t.csv")["rows"]
+    assert {"new, map", "prior, map"} <= {row["label"] for row in rows} and all(row["nmse_db"] < -7 for row in rows)
+    assert Path("p.pdf").read_bytes().startswith(b"%PDF") and Path("t.csv").exists()
+
+
+def test_fit_warns_of_a_mean_and_of_the_wrong_structure(run):
+    h = loadmat("h.mat")["h"]
+    np.save("mean.npy", h + 1)
+    np.save("uneven.npy", h * np.geomspace(0.2, 2, 8))
+    assert run("fit h.mat -k 2 --structure toeplitz -o a.npz", None) == ""
+    assert "fastem: warning: the channels' mean" in run("fit mean.npy -k 2 -o b.npz", None)
+    assert "is not toeplitz" in run("fit uneven.npy -k 2 --structure toeplitz -o c.npz", None)
+
+
+def test_info_on_data(run):
+    assert run("info h.mat")["n_antennas"] == 8
+    assert "--antenna-axis" in run("info r.npy")["not_read_as_channels"]
+
+
+@pytest.mark.parametrize(
+    ("line", "status"),
+    [
+        ("fit missing.mat -o a.npz", 1),
+        ("fit h.mat -o prior.npz", 1),
+        ("fit h.mat -o no/a.npz", 1),
+        ("fit h.mat -o a.npz --max-bytes 1k", 1),
+        ("fit h.mat -o a.npz -k few", 2),
+        ("estimate h.mat r.npy -o e.npy --snr-db 0", 1),
+        ("estimate prior.npz r.npy -o e.npy --snr-db 0", 1),
+        ("estimate prior.npz r.npy -o e.npy", 2),
+        ("evaluate prior.npz r.npy --antenna-axis 1", 1),
+        ("cost --path fft", 1),
+    ],
+)
+def test_errors_take_one_line(run, line, status):
+    message = run(line, status)
+    assert message.startswith("fastem: error: ") and message.count("\n") == 1
+
+
+def test_demo(run):
+    rows = [row for row in run("demo -t 3000")["rows"] if row["snr_db"] == 0]
+    assert rows[0]["nmse_db"] > rows[1]["nmse_db"] + 5 and Path("fastem-demo.png").exists()
+
+
+def test_the_status_of_cost_check_is_about_our_counts(run, monkeypatch):
+    assert run("cost -k 2 -n 8")["n_parameters"] == 130
+    monkeypatch.setattr(
+        scaling, "SWEEPS", {size: (name, values[:2]) for size, (name, values) in scaling.SWEEPS.items()}
+    )
+    monkeypatch.setattr(counts, "compare_all", lambda: [counts.Comparison("a", 1, 1, True)])
+    assert [(e["subject"], e["size"]) for e in run("cost --check")["exponents"] if not e["holds"]] == [
+        ("work, exact selection", "P")
+    ]
+    monkeypatch.setattr(counts, "compare_all", lambda: [counts.Comparison("a", 1, 2, False)])
+    run("cost --check", 1)
+
+
+def test_help_has_examples_and_imports_nothing_heavy():
+    code = "import sys; from fastem import cli\nfor c in cli.cli.commands: cli.run([c, '--help'])\nprint('numpy' in sys.modules)"
+    text = support.run_python(code)
+    assert text.count("Example") == len(cli.cli.commands) and text.endswith("False")
+    assert set(options.METHODS) == set(METHODS) and set(options.STRUCTURES) == set(STRUCTURES)

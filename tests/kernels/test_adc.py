@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+
+import fastem
+from fastem import layout
+from fastem.engine.adc import adc_table
+from fastem.engine.front import statistics_of
+from tests import support, twins
+from tests.kernels.harness import PRECISIONS, blank, from_planes, slot_for
+
+QUANTIZERS = [fastem.Quantizer.one_bit(), fastem.Quantizer.uniform(3, 0.4), fastem.Quantizer([-0.7, 0.1, 0.15])]
+
+
+@PRECISIONS
+@pytest.mark.parametrize("quantizer", QUANTIZERS)
+@pytest.mark.parametrize(("n", "p"), [(1, 1), (17, 3), (32, 8)])
+def test_passes_match_their_twins(real, tolerance, quantizer, n, p):
+    pilots, tolerance = support.white(1, p), max(tolerance, 0 if quantizer.is_sign else 1e-7)
+    receiver = fastem.Receiver(pilots / np.linalg.norm(pilots), 0.05, quantizer)
+    r, h, adc = receiver.observe(support.white(2, n), 3), support.white(4, n), adc_table(receiver, n, real)
+    slot, planes = slot_for(adc, real, noise=0.05), layout.planes(h, real)
+    slot[adc.samples][:] = layout.planes(r / abs(quantizer.levels).max(), real)
+    assert slot.call(adc, "admit")
+
+    out, hessian = blank(n, real), blank(n, real, 3)
+    slot.call(adc, "matched", abs(quantizer.levels).max(), out)
+    assert support.error(from_planes(out, n), receiver.pilots.conj() @ r) < 1e-6
+    slot.call(adc, "e_step", planes, out)
+    assert support.error(from_planes(out, n), twins.e_step(h, r, receiver)) < tolerance
+
+    slot.call(adc, "derivatives", planes, out, hessian)
+    gradient, expected = twins.derivatives(h, r, receiver)
+    assert support.error(2 * from_planes(out, n), gradient[:n] + 1j * gradient[n:]) < tolerance
+    blocks = np.r_[expected.diagonal()[:n], expected.diagonal(n), expected.diagonal()[n:]]
+    assert support.error(2 * hessian.reshape(3, -1)[:, :n].ravel(), blocks) < tolerance
+
+    mean = layout.planes(np.outer(receiver.pilots, h), real)
+    precision, slope, curvature = np.full_like(mean, (2 / 0.05) ** 0.5), np.empty_like(mean), np.empty_like(mean)
+    slot.call(adc, "respond", mean, precision, slope, curvature)
+    *moments, log_mass = twins.steps(h, r, receiver)
+    for found, wanted in zip((slope, curvature), moments, strict=True):
+        assert support.error(found, layout.planes(wanted.view(complex), float)) < tolerance
+    assert slot.call(adc, "log_likelihood", mean, precision) == pytest.approx(
+        log_mass.sum(), rel=max(tolerance, 1e-6), abs=1e-4
+    )
+
+
+@pytest.mark.parametrize("n_bits", [1, 2, 4])
+@pytest.mark.parametrize("snr_db", [-25, -10, 0, 10])
+@pytest.mark.parametrize("p", [1, 16])
+def test_the_statistic_is_the_channel_plus_noise_of_the_stated_variance(n_bits, snr_db, p):
+    receiver, h = support.receiver(p, snr_db, n_bits), support.white(0, 400, 256)
+    z, spread = statistics_of(receiver.observe(h, 1), receiver, 1.0, None)
+    assert np.mean(z * h.conj()).real == pytest.approx(1, abs=0.2)
+    assert np.mean(abs(z - h) ** 2) == pytest.approx(spread.mean(), rel=0.1 if n_bits == 1 else 0.4)

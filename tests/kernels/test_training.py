@@ -1,0 +1,20 @@
+import numpy as np
+import pytest
+from scipy.special import logsumexp, softmax
+
+from fastem.fitting.statistics import ScatterStep, SpectrumStep
+from tests import support, twins
+
+
+@pytest.mark.parametrize(("step", "structure"), [(ScatterStep, "full"), (SpectrumStep, "circulant")])
+@pytest.mark.parametrize(("n", "k", "count"), [(1, 1, 1), (5, 3, 70), (33, 17, 301)])
+def test_statistics_of_a_chunk(step, structure, n, k, count):
+    prior = support.random_prior(n, k, structure, peaked=0.5)
+    h = support.draw(prior, count)
+    scores = np.log(prior.weights / np.pi**n) + [[twins.log_density(x, c) for c in prior.covariances()] for x in h]
+    weights, found = softmax(scores, axis=1), step(prior.weights, prior._parts, 0.5, 2)(0, 2 * h)
+    spectra = weights.T @ abs(np.fft.fft(h, norm="ortho")) ** 2
+    expected = spectra if step is SpectrumStep else np.einsum("tk,tn,tm->knm", weights, h, h.conj())
+    assert found.log_likelihood == pytest.approx(logsumexp(scores, axis=1).sum(), rel=1e-5)
+    np.testing.assert_allclose(found.counts, weights.sum(axis=0), atol=2e-3)
+    np.testing.assert_allclose(found.moments, expected, atol=2e-4 * abs(expected).max())
