@@ -123,8 +123,8 @@ def ep(covariance, r, receiver):
 
 def arcsine(covariance, receiver):
     """C_r and the Bussgang gains of one-bit observations."""
-    a = sensing(receiver, len(covariance))
-    c = a @ covariance @ a.conj().T + receiver.noise_var * np.eye(len(a))
+    c = np.kron(np.outer(receiver.pilots, receiver.pilots.conj()), covariance)
+    c += receiver.noise_var * np.eye(len(c))
     scale = c.diagonal().real ** -0.5
     c = c * np.outer(scale, scale)
     np.fill_diagonal(c, 1)

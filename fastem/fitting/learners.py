@@ -12,6 +12,10 @@ from fastem.model.lags import Shape
 from fastem.priors.covariance import Circulant, Covariances, Factored, Full, Toeplitz
 
 FLOOR = 1e-6  # of each component's own power
+WORKING_FLOOR = 1e-4  # while iterating, so that no component is spent on detail that noise will hide
+SLIGHT = 0.003
+STARVED = 0.05  # of the mean count
+SHARES_FROM = 4  # samples for each antenna
 WEAKEST = 1e-9  # the least power of a component, for data with rows of zeros
 CAUTION = 3.0  # EM picks a component's samples to look unlike the others, which hides sampling noise
 # The plain share minimises the squared error of C, but it fills the empty directions that an
@@ -33,16 +37,46 @@ class Learner(ABC):
     """Turns statistics into covariances, and keeps what the next iteration starts from."""
 
     step: type[ScatterStep] | type[SpectrumStep] = ScatterStep
+    settling = 1  # calls of `fit` that it takes to follow a large change
 
     def __init__(self, shape: Shape) -> None:
         self.shape, self.n = shape, shape[0] * shape[1]
+        self.carried: Array | None = None  # for each component, what its next fit starts from
+        self.splits = 0
+        self.plenty = False  # whether there are samples enough to feed every component
 
-    def update(self, statistics: Statistics) -> tuple[Array, Covariances]:
+    def revive(self, statistics: Statistics, rng: np.random.Generator) -> Statistics:
+        """Give each starved component half of a large one, while one is large enough to share."""
+        counts, moments = statistics.counts.copy(), statistics.moments.copy()
+        for starved in np.flatnonzero(counts < STARVED * counts.mean()):
+            parent = int(counts.argmax())
+            if counts[parent] < SHARES_FROM * self.n or self.splits >= len(counts):
+                break
+            half = moments[parent] / 2
+            tilt = self.tilt(half, rng)
+            moments[[parent, starved]], counts[[parent, starved]] = (half + tilt, half - tilt), counts[parent] / 2
+            if self.carried is not None:
+                self.carried[starved] = self.carried[parent]
+            self.splits += 1
+        return Statistics(counts, moments, statistics.log_likelihood)
+
+    def tilt(self, moment: Array, rng: np.random.Generator) -> Array:
+        """A change that keeps the moment positive with either sign: it mixes the two strongest directions."""
+        values, vectors = np.linalg.eigh(moment)
+        first, second = (vectors * np.sqrt(np.maximum(values, 0))).T[[-1, -min(2, self.n)]]
+        cross = 0.4 * np.exp(2j * np.pi * rng.random()) * np.outer(first, second.conj())
+        return cross + cross.conj().T
+
+    def update(self, statistics: Statistics, final: bool = False) -> tuple[Array, Covariances]:
         """Return weights and covariances.
 
         Each sample covariance is drawn toward the whole set's, scaled to its own power, as the
-        share of their distance that sampling noise explains grows. A starved component thus becomes
-        the single Gaussian, and may gather samples again.
+        share of their distance that sampling noise explains grows. A component with few samples
+        thus becomes the single Gaussian.
+
+        Channels leave most directions empty, so a slightly higher floor costs a component all its
+        samples. That rightly merges components when samples are scarce. Otherwise all get the same
+        share until the `final` update; slight shares always wait for it.
         """
         counts, whole = (
             statistics.counts + 1e-3,
@@ -57,11 +91,16 @@ class Learner(ABC):
             if len(counts) > 1
             else np.zeros(1)
         )
+        if not final:
+            share = np.median(share, keepdims=True) if self.plenty else share * (share > SLIGHT)
         samples += _each(share, whole) * (targets - samples)
         # A small set cannot rule out the directions that it has not seen.
         unseen = self.unseen(whole) / statistics.counts.sum() * min(4 * self.n / statistics.counts.sum(), 1) ** 2
-        white = np.maximum(powers, WEAKEST) * np.clip(unseen, FLOOR, 1)
-        return counts / counts.sum(), self.fit(samples, white)
+        level, floor = (powers, FLOOR) if final else (np.minimum(10 * powers, 1), WORKING_FLOOR)
+        white = np.maximum(level, WEAKEST) * np.clip(unseen, floor, 1)
+        for _ in range(self.settling if final or self.carried is None else 1):
+            covariances = self.fit(samples, white)
+        return counts / counts.sum(), covariances
 
     def powers(self, samples: Array) -> Array:
         """tr S / N."""
@@ -98,6 +137,9 @@ class CirculantLearner(Learner):
     def powers(self, samples: Array) -> Array:
         return samples.mean(axis=1)
 
+    def tilt(self, moment: Array, rng: np.random.Generator) -> Array:
+        return moment * rng.uniform(-0.5, 0.5, self.n)
+
     def deviations(self, samples: Array, targets: Array) -> tuple[Array, Array]:
         return _energy(samples), _energy(samples - targets)
 
@@ -108,12 +150,11 @@ class CirculantLearner(Learner):
 class ToeplitzLearner(Learner):
     """C = Qᴴ diag(c) Q on twice as many frequencies as antennas along each axis."""
 
-    FIRST_STEPS = 3  # from the periodogram, which leaks
+    settling = 6
 
     def __init__(self, shape: Shape) -> None:
         super().__init__(shape)
         self.grid = (2 * shape[0] if shape[0] > 1 else 1, 2 * shape[1])
-        self.spectra: Array | None = None
 
     def forms(self, matrices: Array) -> Array:
         """qᴴ M q for the steering vector q of each frequency."""
@@ -125,14 +166,11 @@ class ToeplitzLearner(Learner):
 
     def fit(self, samples: Array, white: Array) -> Covariances:
         """c ← c √(qᴴC⁻¹SC⁻¹q / qᴴC⁻¹q), which never lowers the likelihood."""
-        floor, steps = _each(white, samples), self.FIRST_STEPS if self.spectra is None else 1
-        spectra = self.forms(samples) / self.n + floor if self.spectra is None else self.spectra
-        for _ in range(steps):
-            inverse = np.linalg.inv(lags.to_matrices(lags.from_spectra(spectra, self.shape), self.shape))
-            spectra = np.maximum(
-                spectra * np.sqrt(self.forms(inverse @ samples @ inverse) / self.forms(inverse)), floor
-            )
-        self.spectra = spectra
+        floor = _each(white, samples)
+        spectra = self.forms(samples) / self.n + floor if self.carried is None else self.carried
+        inverse = np.linalg.inv(lags.to_matrices(lags.from_spectra(spectra, self.shape), self.shape))
+        spectra = np.maximum(spectra * np.sqrt(self.forms(inverse @ samples @ inverse) / self.forms(inverse)), floor)
+        self.carried = spectra
         return Toeplitz(self.shape, lags.from_spectra(spectra, self.shape))
 
 
@@ -142,19 +180,18 @@ class FactorLearner(FullLearner):
     def __init__(self, shape: Shape, rank: int) -> None:
         super().__init__(shape)
         self.rank = rank
-        self.diagonals: Array | None = None
 
     def fit(self, samples: Array, white: Array) -> Covariances:
-        if self.diagonals is None:
+        if self.carried is None:
             rest = np.linalg.eigvalsh(samples)[:, : max(self.n - self.rank, 1)].mean(axis=1)
-            self.diagonals = np.maximum(rest, white)[:, None] * np.ones(self.n)
-        scale = np.sqrt(self.diagonals)[:, :, None]
+            self.carried = np.maximum(rest, white)[:, None] * np.ones(self.n)
+        scale = np.sqrt(self.carried)[:, :, None]
         values, vectors = np.linalg.eigh(samples / (scale * scale.swapaxes(1, 2)))
         loadings = scale * (vectors * np.sqrt(np.maximum(values - 1, 0))[:, None])[:, :, : -self.rank - 1 : -1]
-        self.diagonals = np.maximum(
+        self.carried = np.maximum(
             np.einsum("knn->kn", samples).real - np.sum(abs(loadings) ** 2, axis=2), white[:, None]
         )
-        return Factored(self.shape, loadings, self.diagonals)
+        return Factored(self.shape, loadings, self.carried)
 
 
 LEARNERS: dict[str, Callable[[Shape], Learner]] = {

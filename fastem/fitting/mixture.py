@@ -19,6 +19,7 @@ from fastem.model.lags import Shape
 from fastem.priors.mixture import FitReport, GaussianMixture
 
 START_SAMPLES = 64  # for each component
+PLENTY = 2  # samples for each component and antenna
 SEARCH_SAMPLES = 50_000
 SEARCH_ITERATIONS = 25
 MAX_AUTO = 256
@@ -46,17 +47,18 @@ def run_em(
     scale, threads = data.power**-0.5, threading.resolve(schedule.threads)
     subset = np.sort(rng.choice(data.count, min(data.count, max(START_SAMPLES * count, 1024)), replace=False))
     rows = data.rows(subset) * scale
-    model = learner.update(
-        learner.step.labelled(rows, first_members(rows, count, learner.shape, rng), learner.shape, threads)
-    )
+    statistics = learner.step.labelled(rows, first_members(rows, count, learner.shape, rng), learner.shape, threads)
+    learner.plenty = data.count >= PLENTY * count * data.n
     history: list[float] = []
     converged = False
     with tqdm(
         total=schedule.max_iter, desc=f"fitting {count} components", disable=not schedule.progress, leave=False
     ) as bar:
         while len(history) < schedule.max_iter and not converged:
+            model = learner.update(
+                learner.revive(statistics, rng) if 0 < len(history) <= schedule.max_iter // 2 else statistics
+            )
             statistics = data.sum(learner.step(*model, scale, 1 if data.distributed else threads), count)
-            model = learner.update(statistics)
             history.append(float(statistics.log_likelihood / data.count - data.n * np.log(data.power)))
             converged = len(history) > 1 and abs(history[-1] - history[-2]) < schedule.tol
             bar.set_postfix_str(f"log-likelihood {history[-1]:.3f}", refresh=False)
@@ -64,7 +66,8 @@ def run_em(
     if schedule.progress:
         outcome = "converged" if converged else "stopped at max_iter, not converged,"
         bar.write(f"{count} components: {outcome} after {len(history)} iterations", file=sys.stderr)
-    return GaussianMixture(model[0], model[1].scaled(data.power), FitReport(converged, len(history), tuple(history)))
+    weights, covariances = learner.update(statistics, final=True)
+    return GaussianMixture(weights, covariances.scaled(data.power), FitReport(converged, len(history), tuple(history)))
 
 
 def choose_count(data: Channels, learner: Callable[[], Learner], schedule: Schedule, rng: np.random.Generator) -> int:

@@ -27,7 +27,7 @@ class FitReport:
     """Whether the mean log-likelihood changed by less than `tol` in the last iteration."""
     n_iter: int
     log_likelihoods: tuple[float, ...]
-    """The mean log-likelihood of the training data before each M-step."""
+    """The mean log-likelihood of the training data at each iteration, under the fit's working floor."""
 
 
 def _weights(weights: ArrayLike, count: int) -> Array:

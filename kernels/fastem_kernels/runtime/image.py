@@ -29,14 +29,18 @@ class Image:
         """Allocate the working memory of one thread."""
         return aligned(self.workspace_bytes, np.uint8)
 
-    def bind(self, table: Table, name: str) -> Callable[..., Any]:
-        """Return a virtual method as a Python function that releases the GIL. Arrays must be contiguous."""
+    def function(self, table: Table, name: str) -> Any:
+        """Return a virtual method as a ctypes function of addresses and numbers."""
         signature = virtual_signature(TableType(type(table), numba.from_dtype(self.real)), name)
         scalars: dict[Any, Any] = {numba.int64: ctypes.c_int64, numba.float64: ctypes.c_double, numba.none: None}
         prototype = ctypes.CFUNCTYPE(
-            *(scalars.get(t, ctypes.c_void_p) for t in (signature.return_type, *signature.args))
+            *(scalars.get(t, ctypes.c_size_t) for t in (signature.return_type, *signature.args))
         )
-        function = prototype(callback(getattr(type(table), name), signature).address)
+        return prototype(callback(getattr(type(table), name), signature).address)
+
+    def bind(self, table: Table, name: str) -> Callable[..., Any]:
+        """Return a virtual method as a Python function that releases the GIL. Arrays must be contiguous."""
+        function = self.function(table, name)
         return lambda *args: function(
             self.place(table), *(a.ctypes.data if isinstance(a, np.ndarray) else a for a in args)
         )

@@ -20,7 +20,7 @@ def nmse(prior, h, snr_db=0):
 @STRUCTURES
 @pytest.mark.parametrize("shape", [(1, 12), (3, 4)])
 def test_a_known_mixture_is_recovered(structure, shape):
-    truth = support.random_prior(12, 3, structure, array_shape=shape, peaked=2)
+    truth = support.random_prior(12, 3, structure, array_shape=shape, peaked=1 if structure == "full" else 2)
     h, test = support.draw(truth, 12_000), support.draw(truth, 3000, 1)
     prior = FITS[structure](h, 3, array_shape=shape)
     history = prior.fit_report.log_likelihoods
@@ -69,6 +69,11 @@ def test_degenerate_data(structure, kind):
     }[kind]
     prior = FITS[structure](h, min(len(h), 6))
     assert np.isfinite(prior.score(h)) and nmse(prior, support.white(1, 200, 1) * ray) < -3
+
+
+def test_no_component_stays_starved_when_samples_abound():
+    weights = fastem.fit_gmm(fastem.simulate_scm(20_000, 32, seed=0).h, 32, "toeplitz", max_iter=16).weights
+    assert weights.min() > 0.05 / 32
 
 
 def test_auto_follows_the_data():

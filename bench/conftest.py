@@ -1,0 +1,67 @@
+"""Timed, the benchmarks use the standard case. Untimed, as in CI, each runs once on a small one."""
+
+import time
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pytest
+
+import fastem
+from tests import support
+
+
+@dataclass(frozen=True)
+class Case:
+    timed: bool
+    n: int
+    p: int
+    k: int
+
+    def size(self, full, small):
+        return full if self.timed else small
+
+    def prior(self, structure="toeplitz", clusters=1):
+        return _prior(self, structure, clusters)
+
+    def scene(self, snr_db=0, clusters=1, n_bits=1, count=2000):
+        """A receiver, test channels and their observations."""
+        receiver, h = (
+            support.receiver(self.p, snr_db, n_bits),
+            fastem.simulate_scm(self.size(count, 8), self.n, clusters, seed=1).h,
+        )
+        return receiver, h, receiver.observe(h, 2)
+
+
+@cache
+def _prior(case, structure, clusters):
+    h = fastem.simulate_scm(case.size(100_000, 500), case.n, clusters, seed=0).h
+    return (
+        fastem.fit_mfa(h, case.k, case.n // 4, max_iter=30)
+        if structure == "factor"
+        else fastem.fit_gmm(h, case.k, structure, max_iter=30)
+    )
+
+
+@pytest.fixture
+def case(benchmark):
+    return Case(True, 64, 16, 64) if benchmark.enabled else Case(False, 16, 4, 4)
+
+
+@pytest.fixture
+def record(benchmark, request):
+    """Time one call for each input, and file the result under a table's row and column."""
+
+    def record(function, inputs, table, row, column, per=1, seconds=0.4, **facts):
+        benchmark.extra_info.update(table=table, row=row, column=column, per=per, **facts)
+        rounds = 1
+        if benchmark.enabled:
+            time.sleep(0.15)  # BLAS threads spin for a while after set-up
+            start = time.perf_counter()
+            function(inputs[0])
+            rounds = int(np.clip(seconds / (time.perf_counter() - start), 1, 50_000))
+            rounds = max(rounds, facts.get("rounds", 1))
+        cycle = iter(range(rounds + 1))
+        return benchmark.pedantic(function, setup=lambda: ((inputs[next(cycle) % len(inputs)],), {}), rounds=rounds)
+
+    return record

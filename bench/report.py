@@ -1,0 +1,224 @@
+"""Turn pytest-benchmark's results into the performance page and its plots."""
+
+from collections import defaultdict
+from importlib.metadata import version
+
+import numpy as np
+from matplotlib.figure import Figure
+from threadpoolctl import threadpool_info
+
+from bench import machine
+
+
+def tables_of(results):
+    """{table: {row: {column: facts}}}, with the times of one unit of work."""
+    tables = defaultdict(lambda: defaultdict(dict))
+    for entry in results["benchmarks"]:
+        facts = entry["extra_info"]
+        times = np.array(entry["stats"]["data"]) / facts["per"]
+        tables[facts["table"]][facts["row"]][facts["column"]] = facts | {"times": times, "time": np.median(times)}
+    return tables
+
+
+def duration(seconds):
+    scale, unit = next(pair for pair in ((1, "s"), (1e-3, "ms"), (1e-6, "µs")) if seconds >= pair[0] or pair[1] == "µs")
+    return f"{float(f'{seconds / scale:.3g}'):g} {unit}"
+
+
+def times_faster(baseline, candidate):
+    return f"{float(f'{baseline / candidate:.3g}'):,g}×"
+
+
+def markdown(header, rows):
+    return "\n".join("| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *rows])
+
+
+def beside(table, corner, baseline=None):
+    """Each cell's time, with its speed against the baseline's column."""
+    columns = list(dict.fromkeys(column for cells in table.values() for column in cells))
+
+    def cell(cells, column):
+        if column not in cells:
+            return ""
+        notes = (
+            [times_faster(cells[baseline]["time"], cells[column]["time"])]
+            if baseline in cells and column != baseline
+            else []
+        )
+        notes += [f"{cells[column]['nmse_db']:.2f} dB"] if "nmse_db" in cells[column] else []
+        return duration(cells[column]["time"]) + f" ({', '.join(notes)})" * bool(notes)
+
+    return markdown(
+        [corner, *columns], [[row, *(cell(cells, column) for column in columns)] for row, cells in table.items()]
+    )
+
+
+def latency(tables, narrow):
+    rows, table = [], tables["latency"]
+    for snr in sorted(table, key=lambda row: int(row.split()[0])):
+        entries = table[snr] | ({"map, AVX2 only": narrow["latency"][snr]["map"]} if narrow else {})
+        for name, facts in entries.items():
+            ours = "NumPy" not in name
+            tails = [duration(value) if ours else "" for value in np.percentile(facts["times"], [99, 99.9])]
+            baselines = [
+                table[snr].get(baseline) if ours and "AVX2" not in name else None
+                for baseline in ("NumPy EM", "the paper in NumPy")
+            ]
+            rows.append(
+                [
+                    snr,
+                    name,
+                    duration(facts["time"]),
+                    *tails,
+                    *(times_faster(b["time"], facts["time"]) if b else "" for b in baselines),
+                ]
+            )
+    return markdown(["SNR", "estimator", "median", "99%", "99.9%", "against NumPy EM", "against the paper"], rows)
+
+
+def kernels(tables, narrow):
+    def ours(table, stage):
+        facts, peak = table[stage]["fastem"], table["peak"]["fastem"]
+        rate = facts["flops"] / facts["time"]
+        if stage == "peak":
+            return ["", f"{rate / 1e9:.0f} GFLOP/s"]
+        return [duration(facts["time"]), f"{rate * peak['time'] / peak['flops']:.0%}" if rate else ""]
+
+    rows = []
+    for stage, cells in tables["kernels"].items():
+        numpy = cells.get("NumPy")
+        baseline = (
+            f"{duration(numpy['time'])} ({times_faster(numpy['time'], cells['fastem']['time'])})" if numpy else ""
+        )
+        rows.append(
+            [stage, *ours(tables["kernels"], stage), baseline, *(ours(narrow["kernels"], stage) if narrow else [])]
+        )
+    return markdown(["stage", "time", "of peak", "NumPy", *(["AVX2 only", "of its peak"] if narrow else [])], rows)
+
+
+def plot_methods(table, path):
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    axes = figure.add_subplot(xscale="log", xlabel="median latency (µs)", ylabel="NMSE at 10 dB (dB)")
+    for (label, cells), marker in zip(table.items(), "os", strict=True):
+        points = [(1e6 * facts["time"], facts["nmse_db"]) for facts in cells.values()]
+        dots = axes.plot(*zip(*points, strict=True), marker, label=label)
+        for name, point in zip(cells, points, strict=True):
+            axes.annotate(
+                name, point, (6, 3 if marker == "o" else -10), textcoords="offset points", color=dots[0].get_color()
+            )
+    axes.margins(0.1)
+    axes.grid(alpha=0.3, which="both")
+    axes.legend()
+    figure.savefig(path, dpi=110)
+
+
+def plot_crossover(table, path):
+    figure, sizes = Figure(figsize=(7, 4), layout="constrained"), [row for row in table if row.isdigit()]
+    axes = figure.add_subplot(xscale="log", yscale="log", xlabel="antennas N", ylabel="one M-step (µs)")
+    for column in table[sizes[0]]:
+        axes.plot([int(n) for n in sizes], [1e6 * table[n][column]["time"] for n in sizes], "o-", label=column)
+    axes.grid(alpha=0.3, which="both")
+    axes.legend()
+    figure.savefig(path, dpi=110)
+
+
+PAGE = """# Performance
+
+`python -m bench` measures everything here under pytest-benchmark and writes this page, in about ten
+minutes. Times are medians. A factor in brackets is the speed against the first column, within one run.
+
+{machine}
+
+The standard case is N=64, P=16, K=64 and one bit, with a Toeplitz prior fitted to 100,000 channels of
+one cluster, at 0 dB unless stated.
+
+## Latency
+
+One observation on one thread, the whole Python call, with the timer's own overhead. "NumPy EM" is the
+paper's iteration with a selection of K N² work; "the paper in NumPy" has the paper's responsibilities.
+Both are in `bench/baselines.py`, and may use every core.
+
+{latency}
+
+Every method at 10 dB, with its NMSE over 2,000 channels. [Methods](methods.md) has the plot.
+
+{methods}
+
+`"map"` with each structure, at the noise variance it was built for and at one 5 dB lower, passed in the call:
+
+{structures}
+
+With one size ten times the standard. These priors hold K true covariances of simulated channels.
+
+{scaling}
+
+## Kernels
+
+Each stage of `"map"` on one observation, in a compiled loop. The peak is this core's rate of float32
+fused multiply-adds. FLOPs count as in [cost](cost.md); the E-step also spends cycles on a division
+and on selections, which count as one operation and none.
+
+{kernels}
+
+One iteration at 10 dB, by the quantizer's resolution:
+
+{bits}
+
+## Throughput
+
+`"map"`, time for each observation of a batch:
+
+{throughput}
+
+GMM-BLMMSE with the paper's responsibilities, time for each observation, on all cores:
+
+{blmmse}
+
+## The FFT crossover
+
+One M-step in float32, with its tables in cache. `path="auto"` switches where these cross.
+
+{crossover}
+
+![One M-step against N](figures/crossover.png)
+
+## Offline work
+
+Ten iterations on 20,000 channels of three clusters, with the NMSE of `"em"` under the fitted prior:
+
+{fitting}
+
+Building an estimator for `"em"`, with the kernels already compiled:
+
+{set_up}
+
+{once}
+"""
+
+
+def write(results, narrow_results, docs):
+    tables, narrow = tables_of(results), narrow_results and tables_of(narrow_results)
+    cpu, blas = results["machine_info"]["cpu"], threadpool_info()[0]
+    description = (
+        f"Measured on {cpu['count']} cores of an {cpu['brand_raw']} ({machine.target()[0]}, {machine.vector_bits()}-bit vectors), with "
+        f"Numba {version('numba')} and NumPy {version('numpy')} on {blas['internal_api']} with its {blas.get('architecture')} kernels."
+    )
+    (docs / "figures").mkdir(exist_ok=True)
+    plot_methods(tables["methods"], docs / "figures/methods.png")
+    plot_crossover(tables["crossover"], docs / "figures/crossover.png")
+    page = PAGE.format(
+        machine=description,
+        latency=latency(tables, narrow),
+        kernels=kernels(tables, narrow),
+        methods=beside(tables["methods"], ""),
+        structures=beside(tables["structures"], ""),
+        scaling=beside(tables["scaling"], "", "NumPy EM"),
+        bits=beside(tables["bits"], "", "1 bit"),
+        throughput=beside(tables["throughput"], "batch", "1 thread"),
+        blmmse=beside(tables["blmmse"], "", "NumPy"),
+        crossover=beside(tables["crossover"], "N", "dense"),
+        fitting=beside(tables["fitting"], "structure", "cplx-gmm"),
+        set_up=beside(tables["set-up"], "", "NumPy"),
+        once=beside(tables["once"], ""),
+    )
+    (docs / "performance.md").write_text(page, encoding="utf-8")
