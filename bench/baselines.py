@@ -17,7 +17,7 @@ def matched_covariance(covariance, receiver):
 
 
 class NumpyEm:
-    """GMM-EM. The exact selection is the paper's; the fast one scores the matched filter's output, for Toeplitz priors."""
+    """GMM-EM with the paper's selection, or for Toeplitz priors a fast one on the matched filter's output."""
 
     def __init__(self, prior, receiver, selection):
         self.pilots, self.deviation = receiver.pilots, np.sqrt(receiver.noise_var / 2)

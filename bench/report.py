@@ -46,6 +46,7 @@ def beside(table, corner, baseline=None):
             else []
         )
         notes += [f"{cells[column]['nmse_db']:.2f} dB"] if "nmse_db" in cells[column] else []
+        notes += [f"{cells[column]['gap_db']:+.1f} dB"] if "gap_db" in cells[column] else []
         return duration(cells[column]["time"]) + f" ({', '.join(notes)})" * bool(notes)
 
     return markdown(
@@ -152,6 +153,13 @@ With one size ten times the standard. These priors hold K true covariances of si
 
 {scaling}
 
+## Calibration
+
+The mean `err_var` over the measured error, on 2,000 channels; below 0 dB is too hopeful. The time is that of
+`solve` for one observation, which takes the general path for batches.
+
+{calibration}
+
 ## Kernels
 
 Each stage of `"map"` on one observation, in a compiled loop. The peak is this core's rate of float32
@@ -200,8 +208,10 @@ def write(results, narrow_results, docs):
     tables, narrow = tables_of(results), narrow_results and tables_of(narrow_results)
     cpu, blas = results["machine_info"]["cpu"], threadpool_info()[0]
     description = (
-        f"Measured on {cpu['count']} cores of an {cpu['brand_raw']} ({machine.target()[0]}, {machine.vector_bits()}-bit vectors), with "
-        f"Numba {version('numba')} and NumPy {version('numpy')} on {blas['internal_api']} with its {blas.get('architecture')} kernels."
+        f"Measured on {cpu['count']} cores of an {cpu['brand_raw']} ({machine.target()[0]}, "
+        f"{machine.vector_bits()}-bit vectors), with "
+        f"Numba {version('numba')} and NumPy {version('numpy')} on {blas['internal_api']} with its "
+        f"{blas.get('architecture')} kernels."
     )
     (docs / "figures").mkdir(exist_ok=True)
     plot_methods(tables["methods"], docs / "figures/methods.png")
@@ -212,6 +222,7 @@ def write(results, narrow_results, docs):
         kernels=kernels(tables, narrow),
         methods=beside(tables["methods"], ""),
         structures=beside(tables["structures"], ""),
+        calibration=beside(tables["calibration"], ""),
         scaling=beside(tables["scaling"], "", "NumPy EM"),
         bits=beside(tables["bits"], "", "1 bit"),
         throughput=beside(tables["throughput"], "batch", "1 thread"),

@@ -39,7 +39,8 @@ def main():
     for method, found in losses.items():
         values = np.array([entry[0] for entry in found])
         print(
-            f"{method}: {-values.mean():.2f} dB better than em on average; over 0.3 dB worse in {np.sum(values > 0.3)} of {len(values)}"
+            f"{method}: {-values.mean():.2f} dB better than em on average; "
+            f"over 0.3 dB worse in {np.sum(values > 0.3)} of {len(values)}"
         )
         for loss, *where in sorted(found, reverse=True)[: np.sum(values > 0.3)]:
             print(f"  {loss:.2f} dB", *where)

@@ -33,6 +33,18 @@ def test_accuracy_for_the_time(case, record, clusters, method):
     assert nmse < 0
 
 
+@pytest.mark.parametrize("clusters", [1, 3])
+@pytest.mark.parametrize("snr_db", [-10, 0, 10, 20])
+@pytest.mark.parametrize("method", ["ep", "map", "em", "gamp"])
+def test_solve_and_its_calibration(case, record, clusters, snr_db, method):
+    receiver, h, r = case.scene(snr_db, clusters)
+    estimator = fastem.Estimator(case.prior(clusters=clusters), receiver, method, threads=1)
+    result = estimator.solve(r)
+    gap = 10 * np.log10(float(result.err_var.mean()) / np.mean(abs(result.h - h) ** 2))
+    row = f"{clusters} cluster{'s' * (clusters > 1)}, {snr_db} dB"
+    assert np.isfinite(record(estimator.solve, r, "calibration", row, method, seconds=0.1, gap_db=gap).err_var).all()
+
+
 @pytest.mark.parametrize("structure", ["full", "toeplitz", "circulant", "factor"])
 @pytest.mark.parametrize("noise", ["the receiver's noise", "another noise"])
 def test_structures(case, record, structure, noise):

@@ -86,7 +86,8 @@ class Setting:
         """The cost from sizes alone."""
         return predict_cost(
             self.n, self.p, self.k, structure=self.structure, method=self.method, selection=self.selection,
-            n_iter=self.k if self.method == "blmmse" else self.n_iter, rank=self.rank if self.structure == "factor" else None,
+            n_iter=self.k if self.method == "blmmse" else self.n_iter,
+            rank=self.rank if self.structure == "factor" else None,
             n_bits=self.n_bits, dtype=self.dtype, path=self.path,
         )  # fmt: skip
 

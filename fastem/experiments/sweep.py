@@ -129,7 +129,8 @@ def sweep(
     for curve in every:
         if curve.prior.n_antennas != channels.shape[1]:
             raise ValueError(
-                f"the prior of {curve.label!r} has {curve.prior.n_antennas} antennas; expected {channels.shape[1]}, as h"
+                f"the prior of {curve.label!r} has {curve.prior.n_antennas} antennas; "
+                f"expected {channels.shape[1]}, as h"
             )
     data_key, prior_keys = (
         digest(channels),

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from fastem import checks
 from fastem.atomic import PathLike
 from fastem.checks import Array
 from fastem.files.containers import SUFFIXES, open_variables
@@ -58,7 +57,8 @@ def _without_nan(h: Array, origins: list[tuple[str, int]], drop: bool) -> Array:
     if not bad.size:
         return h
     origin = origins[int(np.searchsorted(np.cumsum([count for _, count in origins]), bad[0], "right"))][0]
-    rows = f"{len(bad)} of {len(h)} rows hold NaN or infinity: {', '.join(map(str, bad[:LISTED]))}{', …' * (len(bad) > LISTED)}"
+    listed = ", ".join(map(str, bad[:LISTED])) + ", …" * (len(bad) > LISTED)
+    rows = f"{len(bad)} of {len(h)} rows hold NaN or infinity: {listed}"
     if not drop or len(bad) == len(h):
         raise ValueError(
             f"{rows} (counted from 0; the first is in {origin}); expected finite values, or drop_nan=True (--drop-nan)"
@@ -95,7 +95,8 @@ def load_channels(
     blocks: list[Array] = []
     origins: list[tuple[str, int]] = []
     files, declared, doubts = find_files(path), 0, []
-    checks.count("the number of files", len(files))
+    if not files:
+        raise ValueError("path is an empty list; expected at least one file")
     for file in files:
         with open_variables(file, max_bytes, csv_layout) as variables:
             members = choose(file, variables, variable)
@@ -116,7 +117,8 @@ def load_channels(
                 block = np.moveaxis(values.read(()), axis, -1).reshape(-1, values.shape[axis])
                 if blocks and block.shape[1] != blocks[0].shape[1]:
                     raise ValueError(
-                        f"{member.name!r} in {file} has {block.shape[1]} antennas; expected {blocks[0].shape[1]}, as in {origins[0][0]}"
+                        f"{member.name!r} in {file} has {block.shape[1]} antennas; expected {blocks[0].shape[1]}, "
+                        f"as in {origins[0][0]}"
                     )
                 native = np.complex64 if np.result_type(block, np.complex64).itemsize == 8 else np.complex128
                 blocks.append(

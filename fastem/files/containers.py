@@ -122,7 +122,8 @@ def _readers(path: Path, max_bytes: float, csv_layout: str | None) -> Iterator[l
         yield [in_memory(path.stem, read_table(path, csv_layout))]
     else:
         raise ValueError(
-            f"its content is none of NumPy, MATLAB v5 or v7.3 and HDF5, and its name does not end in {', '.join(TEXT_SUFFIXES)}"
+            "its content is none of NumPy, MATLAB v5 or v7.3 and HDF5, "
+            f"and its name does not end in {', '.join(TEXT_SUFFIXES)}"
         )
 
 

@@ -86,7 +86,8 @@ def _sigmf(path: Path, layout: Layout) -> Capture:
         raise ValueError(f"cannot read {path} as one SigMF recording: {error}") from error
     if not kind["is_complex"] or n != (layout.n_antennas or n):
         raise ValueError(
-            f"{path} has {n} channels of {datatype}; expected {layout.n_antennas or 'N'} complex channels, one for each antenna"
+            f"{path} has {n} channels of {datatype}; expected {layout.n_antennas or 'N'} complex channels, "
+            "one for each antenna"
         )
     if any(capture.get("core:header_bytes") for capture in recording.get_captures()[1:]):
         raise ValueError(f"{path} has headers between its captures; expected a conforming dataset")
@@ -123,8 +124,10 @@ def _axes(path: Path, variable: Variable, free: list[int], layout: Layout) -> tu
     if tuple(free[-2:]) in pairs and layout.pilot_axis is None and layout.antenna_axis is None:
         return free[-2], free[-1]
     raise ValueError(
-        f"{variable.name!r} in {path} has shape {variable.shape}; expected one axis of {layout.n_pilots or 'P'} pilots and one of "
-        f"{layout.n_antennas or 'N'} antennas. Check the sizes, or choose pilot_axis= and antenna_axis= (--pilot-axis, --antenna-axis)"
+        f"{variable.name!r} in {path} has shape {variable.shape}; "
+        f"expected one axis of {layout.n_pilots or 'P'} pilots and one of "
+        f"{layout.n_antennas or 'N'} antennas. Check the sizes, "
+        "or choose pilot_axis= and antenna_axis= (--pilot-axis, --antenna-axis)"
     )
 
 
@@ -217,7 +220,8 @@ def load_observations(
     Args:
         path: a file of a format of `load_channels`, a SigMF recording, or raw samples.
         n_pilots, n_antennas: needed for raw files and packed bits; P also for SigMF. In an array they find the axes.
-        raw: "bits" as from `pack_bits`, or interleaved IQ of "int8", "int16" or "float32", antenna by antenna for each pilot.
+        raw: "bits" as from `pack_bits`, or interleaved IQ of "int8", "int16" or "float32",
+            antenna by antenna for each pilot.
         byte_order: "little" or "big", for raw IQ.
         pilot_axis, antenna_axis: by default those of the given lengths, or else the last two.
         scale, offset: each part becomes (code + offset) · scale, to match the quantizer's levels.

@@ -134,7 +134,8 @@ def read_table(path: Path, layout: str | None) -> Array:
         for (line, cells), row in zip(body, values, strict=True):
             if None in row:
                 raise ValueError(
-                    f"line {line} has the cell {cells[chosen[row.index(None)]]!r}; expected a number such as 0.5-1.25i or 0.5"
+                    f"line {line} has the cell {cells[chosen[row.index(None)]]!r}; "
+                    "expected a number such as 0.5-1.25i or 0.5"
                 )
         return np.array(values)
 

@@ -27,7 +27,8 @@ def _check_content(target: Path, sizes: list[int]) -> None:
         raise ValueError(f"{target} would hold {len(sizes)} arrays; expected one for .npy, or use .npz or .mat")
     if target.suffix.lower() == ".mat" and max(sizes, default=0) > MAX_MATLAB_BYTES:
         raise ValueError(
-            f"{target} would hold an array of {checks.human_size(max(sizes))}; expected under 2 GiB for .mat, or use .npz"
+            f"{target} would hold an array of {checks.human_size(max(sizes))}; expected under 2 GiB for .mat, "
+            "or use .npz"
         )
 
 

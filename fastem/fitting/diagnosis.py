@@ -18,7 +18,8 @@ def diagnose(h: Array, structure: str, shape: Shape) -> list[str]:
     findings, energies = [], np.sum(abs(rows) ** 2, axis=1)
     if (share := np.mean(abs(rows.mean(axis=0)) ** 2)) > STRONG_MEAN + 4 / len(rows):
         findings.append(
-            f"the channels' mean holds {share:.0%} of their power; the prior has zero mean, so it treats that part's phase as unknown"
+            f"the channels' mean holds {share:.0%} of their power; the prior has zero mean, "
+            "so it treats that part's phase as unknown"
         )
     if structure in ("toeplitz", "circulant"):
         covariance = rows.T @ rows.conj() / len(rows)
@@ -28,6 +29,7 @@ def diagnose(h: Array, structure: str, shape: Shape) -> list[str]:
         ) / max(norm, 1e-300)
         if misfit > MISFIT:
             findings.append(
-                f"{misfit:.0%} of the channels' covariance is not {structure}; check the antennas' order and --array-shape, or use --structure full"
+                f"{misfit:.0%} of the channels' covariance is not {structure}; "
+                "check the antennas' order and --array-shape, or use --structure full"
             )
     return findings

@@ -133,7 +133,7 @@ def test_the_status_of_cost_check_is_about_our_counts(run, monkeypatch):
 
 
 def test_help_has_examples_and_imports_nothing_heavy():
-    code = "import sys; from fastem import cli\nfor c in cli.cli.commands: cli.run([c, '--help'])\nprint('numpy' in sys.modules)"
-    text = support.run_python(code)
+    code = "import sys; from fastem import cli\nfor c in cli.cli.commands: cli.run([c, '--help'])"
+    text = support.run_python(code + "\nprint('numpy' in sys.modules)")
     assert text.count("Example") == len(cli.cli.commands) and text.endswith("False")
     assert set(options.METHODS) == set(METHODS) and set(options.STRUCTURES) == set(STRUCTURES)

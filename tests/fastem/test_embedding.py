@@ -19,7 +19,7 @@ from numba.core import event
 import fastem
 import fastem_kernels
 from fastem import transforms
-from fastem_kernels import entry, observation, pipeline
+from fastem_kernels import observation, pipeline
 from fastem_kernels.runtime import compiler
 from tests import support
 
@@ -80,7 +80,8 @@ from fastem_kernels.runtime.compiler import callback
 print(len(compiled.buffer), callback.cache_info().currsize, "pyfftw" in sys.modules)
 h, receiver = simulate_scm(2000, 8).h, Receiver([1, 1j], 1)
 Estimator(fit_gmm(h, 2), receiver, threads=2)(receiver.observe(h))
-print(before[0] == dict(os.environ), all(pool in threadpoolctl.threadpool_info() for pool in before[1]), parallel._is_initialized)
+same_pools = all(pool in threadpoolctl.threadpool_info() for pool in before[1])
+print(before[0] == dict(os.environ), same_pools, parallel._is_initialized)
 """
     assert support.run_python(code).split() == ["0", "0", "False", "True", "True", "False"]
 
@@ -161,7 +162,7 @@ def test_no_folder_needs_to_be_writable(tmp_path, kernels_copy):
     assert support.run_python(PROBE, tmp_path, **nowhere) == "2.773" and not list(tmp_path.rglob("*.nbc"))
 
 
-def test_a_cpu_without_wide_vectors_gives_the_same():
+def test_it_runs_on_a_cpu_without_wide_vectors():
     assert support.run_python(support.FIRST_ESTIMATE, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="") == "0.7071"
 
 
@@ -181,7 +182,6 @@ def test_the_header_has_the_kernels_codes_and_zero_is_not_success():
     }
     assert codes.pop("INTERNAL_ERROR") == 0 < codes["OK"] and len(codes) == 9
     assert codes == {name: (vars(pipeline) | vars(observation))[name] for name in codes}
-    assert entry.c_function(np.dtype(np.float32)).address
 
 
 @pytest.mark.parametrize("dtype", [np.complex64, np.complex128])

@@ -15,7 +15,7 @@ from fastem_kernels.linear import padded
 from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.structure import spectral
 
-# Where the FFT path overtakes the dense one in bench/test_crossover.py: for powers of two, and otherwise
+# Where the FFT path overtakes the dense one in bench/test_kernels.py: for powers of two, and otherwise
 CROSSOVER = 32
 CHIRP_CROSSOVER = 80
 

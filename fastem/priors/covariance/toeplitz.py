@@ -18,7 +18,7 @@ from fastem_kernels.structure import toeplitz
 from fastem_kernels.structure.base import Structure
 from fastem_kernels.structure.block_toeplitz import BlockToeplitz
 
-# Where the FFT path overtakes the dense one in bench/test_crossover.py
+# Where the FFT path overtakes the dense one in bench/test_kernels.py
 CROSSOVER = 96
 PLANAR_CROSSOVER = 2048
 TYPICAL_CG_STEPS = 12

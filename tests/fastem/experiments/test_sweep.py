@@ -116,7 +116,8 @@ def test_fitting_a_dask_array(client, structure):
 
 
 def test_local_work_needs_no_dask():
-    code = "import sys; sys.modules['dask'] = sys.modules['distributed'] = None; import fastem; h = fastem.simulate_scm(50, 4).h"
+    code = "import sys; sys.modules['dask'] = sys.modules['distributed'] = None; import fastem"
+    code += "; h = fastem.simulate_scm(50, 4).h"
     assert support.run_python(code + "; print(len(fastem.sweep(h, fastem.fit_gmm(h, 1), progress=False)))") == "7"
 
 

@@ -106,7 +106,8 @@ import sys
 import fastem
 sim, receiver = fastem.simulate_scm(500, 48, seed=0), fastem.Receiver([1, 1j], 1)
 prior = fastem.fit_gmm(sim.h, 3, "circulant")
-print(fastem.nmse_db(fastem.Estimator(prior, receiver, path="fft")(receiver.observe(sim.h, 0)), sim.h), bool(sys.modules["pyfftw"]))
+h_hat = fastem.Estimator(prior, receiver, path="fft")(receiver.observe(sim.h, 0))
+print(fastem.nmse_db(h_hat, sim.h), bool(sys.modules["pyfftw"]))
 """
     with_it, without = (support.run_python(code.format(line)).split() for line in ("", "sys.modules['pyfftw'] = None"))
     assert (with_it[1], without[1]) == ("True", "False") and float(without[0]) == pytest.approx(
