@@ -17,6 +17,7 @@ from fastem_kernels.adc.one_bit import OneBit
 from fastem_kernels.linear import padded
 from fastem_kernels.pipeline import MAX_NOISE, MIN_NOISE
 from fastem_kernels.runtime.image import Image
+from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.slot import CompiledSlot
 
@@ -83,6 +84,8 @@ def adc_table(receiver: Receiver, n: int, real: DTypeLike) -> Adc:
     step, mass = step_flops(quantizer.is_sign, np.dtype(real) == np.float64)
     common: dict = {"n_antennas": n, "n_pilots": len(pilots), "pilots": layout.flat(pilots.view(float), real)}
     common |= {"step_flops": step, "mass_flops": mass, "samples": Scratch(size)}
+    common |= {name: Scratch(2 * len(pilots) * LANES) for name in ("slopes", "curvatures")}
+    common["pilot_products"] = layout.flat(np.c_[abs(pilots) ** 2, (pilots**2).real, (pilots**2).imag] / 2, real)
     if quantizer.is_sign:
         start, second = LOG_NOISE_GRID[:2]
         calibration = _calibration(pilots.tobytes())

@@ -74,10 +74,10 @@ class Cost:
 def _reading_flops(design: Design) -> int:
     """Unpacking, and the statistic. Antennas past the last whole vector are unpacked as scalars."""
     width, p = design.width, design.n_pilots
-    shared = 2 * p * (design.n & -LANES) + width * (8 * p + 2)
+    shared = 2 * p * (design.n & -LANES) + width * (8 * p + 4)
     if design.one_bit:
         return shared + 11 * width
-    newton = p * (25 + 2 * step_flops(False, design.double)[0]) + 30
+    newton = p * (22 + 2 * step_flops(False, design.double)[0]) + 34
     return shared + width * (6 * p + NEWTON_PASSES * newton + 6) + 2 * LANES
 
 
@@ -94,7 +94,8 @@ def modelled_cost(design: Design, n_iter: int, n_candidates: int) -> Cost:
         transient = 16 * (6 * design.n**2 if path.decompose else 3 * count * design.n)
     samples = 2 * design.n_pilots * design.width
     scratch += (5 * design.width + (samples if design.one_bit else 3 * samples + 5 * design.width)) * item + 8 * count
-    e_bytes = 2 * design.n_pilots * item + design.one_bit * 8 * CALIBRATION_ROW * len(LOG_NOISE_GRID)
+    scratch += 4 * design.n_pilots * LANES * item
+    e_bytes = 5 * design.n_pilots * item + design.one_bit * 8 * CALIBRATION_ROW * len(LOG_NOISE_GRID)
     n_parameters = count * (1 + design.structure.n_parameters(design.shape, design.rank))
     transient = max(transient, solver.transient, selection.transient) + 16 * n_parameters  # the prior, rescaled
     return Cost(

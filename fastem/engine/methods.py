@@ -55,7 +55,7 @@ def ls_table(parts: Parts, fields: Fields) -> Method:
 
 def ls_cost(design: Design, n_iter: int) -> tuple[int, Budget]:
     """The matched filter."""
-    return design.width * (8 * design.n_pilots + 2), Budget()
+    return design.width * (8 * design.n_pilots + 4), Budget()
 
 
 def em_table(parts: Parts, fields: Fields) -> Method:
@@ -67,7 +67,7 @@ def em_table(parts: Parts, fields: Fields) -> Method:
 def em_cost(design: Design, n_iter: int) -> tuple[int, Budget]:
     """The start, then one pass and one filter in each iteration."""
     m_step = path_cost(design).shrink + 10 * design.width + 2 * LANES
-    e_steps = ls_cost(design, 0)[0] + n_iter * _pass_flops(design, 14, 4)
+    e_steps = ls_cost(design, 0)[0] + n_iter * _pass_flops(design, 14, 6)
     return e_steps, Budget(n_iter * m_step, scratch=4 * design.width * design.real.itemsize)
 
 
@@ -86,7 +86,7 @@ def map_cost(design: Design, n_iter: int) -> tuple[int, Budget]:
     """As if no step were taken back; one that is costs no filter."""
     shrink, width = path_cost(design).shrink + 6 * design.width, design.width
     m_steps = shrink + 10 * width + LANES + n_iter * (shrink + 98 * width + 12 * LANES)
-    return n_iter * _pass_flops(design, 25, 5), Budget(m_steps, scratch=19 * width * design.real.itemsize)
+    return n_iter * _pass_flops(design, 22, 9), Budget(m_steps, scratch=19 * width * design.real.itemsize)
 
 
 def ep_table(parts: Parts, fields: Fields) -> Method:

@@ -22,6 +22,7 @@ _MARKS = (
 )
 _MISSING = ("", "na", "n/a", "#n/a", "null", "none")
 _NUMERIC = re.compile(r"\(?[-+]?[.,]?\d")
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # but not a spreadsheet's #DIV/0!
 Row = tuple[int, list[str]]  # a line's number and its cells
 
 
@@ -43,14 +44,14 @@ def _rows(text: str) -> tuple[list[Row], str]:
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0][1].strip(" "))):
         delimiter, lines = declared[1], lines[1:]
     else:
-        body = [line.strip(" ") for _, line in lines if not line.lstrip().startswith(("#", "%"))][-20:]
+        body = [line.strip(" ") for _, line in lines if not _COMMENT.match(line)][-20:]
         delimiter = next((d for d in ";\t|," if 2 * sum(d in line.rstrip() for line in body) > len(body)), " ")
     rows: list[Row] = []
     for i, line in lines:
-        if line.lstrip().startswith(("#", "%")):  # np.savetxt writes its header as a comment
+        if _COMMENT.match(line):  # np.savetxt writes its header as a comment
             if rows:
                 continue
-            line = "#" + line.lstrip("#% ")
+            line = "%" + line.lstrip("#% ")
         if delimiter == " ":
             line = re.sub(r"\s+", " ", re.sub(r"\s+([-+])\s+", r"\1", line.strip()))
         cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
@@ -83,7 +84,7 @@ def _split_header(rows: list[Row], comma: bool) -> tuple[list[str], list[Row]]:
     def is_data(cells: list[str]) -> bool:
         filled = [cell for cell in cells if cell]
         numeric = sum(_number(cell, comma) is not None or bool(_NUMERIC.match(cell)) for cell in filled)
-        return not cells[0].startswith("#") and 2 * numeric > len(filled) - 1 and numeric > 0
+        return not cells[0].startswith("%") and 2 * numeric > len(filled) - 1 and numeric > 0
 
     start = next((i for i, (_, cells) in enumerate(rows) if is_data(cells)), None)
     if start is None:
@@ -96,7 +97,9 @@ def _split_header(rows: list[Row], comma: bool) -> tuple[list[str], list[Row]]:
         and not all(c.isdigit() for c in rows[start + 1][1])
     ):
         start += 1
-    return ([cell.lstrip("#") for cell in rows[start - 1][1]] if start else []), rows[start:]
+    above = [[cell.lstrip("%") for cell in cells] for _, cells in rows[:start]]
+    telling = [cells for cells in above if _paired(cells, list(range(len(cells))))]  # a row of units may follow it
+    return (telling or above or [[]])[-1], rows[start:]
 
 
 def _paired(header: list[str], columns: list[int]) -> list[tuple[int, int]]:
@@ -119,15 +122,19 @@ def read_table(path: Path, layout: str | None) -> Array:
     numeric = [cell for _, cells in rows for cell in cells if _NUMERIC.match(cell)]
     comma = any("," in cell for cell in numeric) and not any("." in cell for cell in numeric)
     header, body = _split_header(rows, comma)
-    width = max(max(j for j, cell in enumerate(cells) if cell) for _, cells in body) + 1
+    labelled = [header] if len(header) == len(body[0][1]) and any(header) else []
+    width = max(max(j for j, cell in enumerate(cells) if cell) for cells in labelled + [cells for _, cells in body]) + 1
     for line, cells in body:
         if len(cells) < width:
             raise ValueError(f"line {line} has {len(cells)} cells, separated by {delimiter!r}; expected {width}")
     header = ["", *header] if len(header) == width - 1 and _counts_up([cells[0] for _, cells in body]) else header
     header = header[:width] if len(header) >= width else [""] * width
-    columns = [j for j in range(width) if any(cells[j] for _, cells in body)]
+    columns = [j for j in range(width) if header[j] or any(cells[j] for _, cells in body)]
     if len(columns) > 1 and len(body) > 1 and _counts_up([cells[columns[0]] for _, cells in body]):
         columns = columns[1:]
+    numbers = [re.findall(r"\d+", header[j]) for j in columns]
+    if layout is None and all(len(found) == 1 for found in numbers):  # h0, h1, h10, h2 as some tools sort them
+        columns = [j for _, j in sorted(zip((int(found[0]) for found in numbers), columns, strict=True))]
 
     def matrix(chosen: list[int]) -> Array:
         values = [[_number(cells[j], comma) for j in chosen] for _, cells in body]

@@ -19,10 +19,13 @@ class Adc(Table):
     n_antennas: int
     n_pilots: int
     pilots: Reals  # interleaved
+    pilot_products: Reals  # |a|²/2, Re a²/2 and Im a²/2 of each
     level: float  # the physical value that a sample of 1 stands for; 0 if any one scale will do
     step_flops: int
     mass_flops: int
     samples: Scratch
+    slopes: Scratch
+    curvatures: Scratch
 
     @virtual
     def admit(self, slot: Slot) -> int:
@@ -56,14 +59,37 @@ class Adc(Table):
         """z ← scale · Aᴴr."""
         width, r = padded(self.n_antennas), slot[self.samples]
         for n in range(0, width, LANES):
-            real = imag = like(z, 0.0)
-            for p in range(self.n_pilots):
-                ar, ai = self.pilots[2 * p], self.pilots[2 * p + 1]
-                re, im = load(r, 2 * p * width + n), load(r, (2 * p + 1) * width + n)
-                real, imag = real + re * ar + im * ai, imag + im * ar - re * ai
+            real, imag = self.collect(r[n:], width)
             store(z, n, first_lanes(real * scale, self.n_antennas - n))
             store(z, width + n, first_lanes(imag * scale, self.n_antennas - n))
-        slot.e_flops += width * (8 * self.n_pilots + 2)
+        slot.e_flops += width * (8 * self.n_pilots + 4)
+
+    def step_block(self, slot: Slot, h: Reals, n: int, precision: Vec, with_curvature: bool) -> None:
+        """`step` around a[p]·h for antennas n…n+15, into `slopes` and `curvatures`: a vector for each row.
+
+        Three short loops, with the caller's, are faster than one long one: the CPU overlaps more
+        of the step's long chain of operations, and its constants stay in registers.
+        """
+        width, slopes = padded(self.n_antennas), slot[self.slopes]
+        hr, hi = load(h, n), load(h, width + n)
+        for p in range(self.n_pilots):
+            ar, ai = self.pilots[2 * p], self.pilots[2 * p + 1]
+            store(slopes, 2 * p * LANES, hr * ar - hi * ai)
+            store(slopes, (2 * p + 1) * LANES, hr * ai + hi * ar)
+        for row in range(2 * self.n_pilots):
+            slope, curvature = self.step(slot, row * width + n, load(slopes, row * LANES), precision)
+            store(slopes, row * LANES, slope)
+            if with_curvature:
+                store(slot[self.curvatures], row * LANES, curvature)
+
+    def collect(self, rows: Reals, stride: int) -> tuple[Vec, Vec]:
+        """Aᴴ times one vector from each of 2P rows."""
+        rr = ii = ir = ri = like(rows, 0.0)
+        for p in range(self.n_pilots):
+            ar, ai = self.pilots[2 * p], self.pilots[2 * p + 1]
+            re, im = load(rows, 2 * p * stride), load(rows, (2 * p + 1) * stride)
+            rr, ii, ir, ri = rr + re * ar, ii + im * ai, ir + im * ar, ri + re * ai
+        return rr + ii, ir - ri
 
     @virtual
     def e_step(self, slot: Slot, h: Reals, matched: Reals) -> None:
@@ -72,16 +98,12 @@ class Adc(Table):
         precision = like(h, 1 / deviation)
         for n in range(0, width, LANES):
             hr, hi = load(h, n), load(h, width + n)
-            real = imag = like(h, 0.0)
-            for p in range(self.n_pilots):
-                ar, ai = self.pilots[2 * p], self.pilots[2 * p + 1]
-                re, _ = self.step(slot, 2 * p * width + n, hr * ar - hi * ai, precision)
-                im, _ = self.step(slot, (2 * p + 1) * width + n, hr * ai + hi * ar, precision)
-                real, imag = real + re * ar + im * ai, imag + im * ar - re * ai
+            self.step_block(slot, h, n, precision, False)
+            real, imag = self.collect(slot[self.slopes], LANES)
             store(matched, n, first_lanes(hr + real * deviation, self.n_antennas - n))
             store(matched, width + n, first_lanes(hi + imag * deviation, self.n_antennas - n))
         # The compiler drops the curvature here, but the count follows the source.
-        slot.e_flops += width * (self.n_pilots * (14 + 2 * self.step_flops) + 4)
+        slot.e_flops += width * (self.n_pilots * (14 + 2 * self.step_flops) + 6)
 
     @virtual
     def derivatives(self, slot: Slot, h: Reals, gradient: Reals, hessian: Reals) -> None:
@@ -91,24 +113,27 @@ class Adc(Table):
         Without a quantizer it would be I / s.
         """
         width, deviation = padded(self.n_antennas), math.sqrt(slot.noise / 2)
-        precision = like(h, 1 / deviation)
+        precision, curvatures = like(h, 1 / deviation), slot[self.curvatures]
         for n in range(0, width, LANES):
-            hr, hi = load(h, n), load(h, width + n)
-            real = imag = rr = ri = ii = like(h, 0.0)
+            self.step_block(slot, h, n, precision, True)
+            real, imag = self.collect(slot[self.slopes], LANES)
+            mean = skew = ri = like(h, 0.0)
             for p in range(self.n_pilots):
-                ar, ai = self.pilots[2 * p], self.pilots[2 * p + 1]
-                re, cr = self.step(slot, 2 * p * width + n, hr * ar - hi * ai, precision)
-                im, ci = self.step(slot, (2 * p + 1) * width + n, hr * ai + hi * ar, precision)
-                real, imag = real + re * ar + im * ai, imag + im * ar - re * ai
-                rr, ii = rr + cr * (ar * ar) + ci * (ai * ai), ii + cr * (ai * ai) + ci * (ar * ar)
-                ri += (ci - cr) * (ar * ai)
+                cr, ci = load(curvatures, 2 * p * LANES), load(curvatures, (2 * p + 1) * LANES)
+                weights, difference = self.pilot_products[3 * p :], ci - cr
+                mean, skew, ri = (
+                    mean + (cr + ci) * weights[0],
+                    skew + difference * weights[1],
+                    ri + difference * weights[2],
+                )
+            rr, ii = mean - skew, mean + skew
             count = self.n_antennas - n
             store(gradient, n, first_lanes(real * (0.5 / deviation), count))
             store(gradient, width + n, first_lanes(imag * (0.5 / deviation), count))
             store(hessian, n, first_lanes(rr * (1 / slot.noise), count))
             store(hessian, width + n, first_lanes(ri * (1 / slot.noise), count))
             store(hessian, 2 * width + n, first_lanes(ii * (1 / slot.noise), count))
-        slot.e_flops += width * (self.n_pilots * (25 + 2 * self.step_flops) + 5)
+        slot.e_flops += width * (self.n_pilots * (22 + 2 * self.step_flops) + 9)
 
     @virtual
     def respond(self, slot: Slot, mean: Reals, precision: Reals, slope: Reals, curvature: Reals) -> None:

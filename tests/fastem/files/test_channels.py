@@ -215,6 +215,8 @@ TEXTS = {
     "pandas without index": table(lambda x: str(complex(x)), header=list("01234")),
     "named pairs": table(pair, header=PAIRS),
     "repeated names": table(pair, "\t", ["Real", "Imag"] * 5),
+    "units": table(pair, header=PAIRS).replace("\n", "\n" + "V," * 9 + "V\n", 1),
+    "reversed": "\n".join(",".join(line.split(",")[::-1]) for line in table(pair, header=PAIRS).splitlines()),
     "comment header": "# " + table(pair, header=PAIRS),
     "german": "sep=;\nMessung 3\n\n" + table(pair, ";", PAIRS).replace(".", ",") + ";;;\n",
     "quoted commas": table(lambda x: f'"{matlab(x).replace(".", ",")}"'),
@@ -240,6 +242,7 @@ def test_text_that_needs_help(folder):
         ("1+2i,3\n", "line 13 has 2 cells"),
         ("1,2,3,4,five\n", "line 13 has the cell 'five'"),
         ("1,,3,4,5\n", "NaN"),
+        ("#DIV/0!,2,3,4,5\n", "line 13 has the cell '#DIV/0!'"),
     ):
         (folder / "h.csv").write_text(table(matlab) + ending)
         with pytest.raises(ValueError, match=message):
