@@ -156,7 +156,7 @@ With one size ten times the standard. These priors hold K true covariances of si
 ## Calibration
 
 The mean `err_var` over the measured error, on 2,000 channels; below 0 dB is too hopeful. The time is that of
-`solve` for one observation, which takes the general path for batches.
+`solve` for one observation.
 
 {calibration}
 
@@ -187,6 +187,11 @@ GMM-BLMMSE with the paper's responsibilities, time for each observation, on all 
 One M-step in float32, with its tables in cache. `path="auto"` switches where these cross.
 
 {crossover}
+
+The estimator's FFT is a kernel of its own, because one observation has no batch to spread a library's call over. One
+forward transform in complex64, for the libraries as a share of a batch of 256:
+
+{fft}
 
 ![One M-step against N](figures/crossover.png)
 
@@ -228,6 +233,7 @@ def write(results, narrow_results, docs):
         throughput=beside(tables["throughput"], "batch", "1 thread"),
         blmmse=beside(tables["blmmse"], "", "NumPy"),
         crossover=beside(tables["crossover"], "N", "dense"),
+        fft=beside(tables["fft"], "points", "scipy.fft"),
         fitting=beside(tables["fitting"], "structure", "cplx-gmm"),
         set_up=beside(tables["set-up"], "", "NumPy"),
         once=beside(tables["once"], ""),

@@ -1,14 +1,19 @@
 """Single stages, called in a compiled loop so that Python's overhead does not count."""
 
+from functools import partial
+
 import numba
 import numpy as np
+import pyfftw
 import pytest
+import scipy.fft
 
 import fastem
 from bench.baselines import NumpyEm
 from bench.machine import vector_bits
 from fastem import layout
 from fastem_kernels.runtime.compiler import FLAGS
+from fastem_kernels.runtime.image import Image
 from fastem_kernels.runtime.memory import as_singles
 from fastem_kernels.runtime.simd import LANES, load, store
 from fastem_kernels.slot import CompiledSlot
@@ -163,3 +168,21 @@ def test_crossover(case, record, shape, structure, path):
         function, [0], "crossover", row, "dense" if path == "dense" else structure, per=REPEATS, seconds=0.1, rounds=3
     )
     assert 0 < np.linalg.norm(y) < np.linalg.norm(x)
+
+
+@pytest.mark.parametrize("size", [128, 2048])
+@pytest.mark.parametrize("name", ["scipy.fft", "pyFFTW", "fastem"])
+def test_fft(case, record, size, name):
+    """On zeros, which an in-place transform can repeat without overflow."""
+    x, per = pyfftw.zeros_aligned((256, size), np.complex64), 256
+    if name == "fastem":
+        image, per = Image(layout.fft_table((1, size), np.float32), np.float32), REPEATS
+        function = partial(repeat, image.function(image.root, "forward"), (image.address, x.ctypes.data), per)
+    elif name == "pyFFTW":
+        function = pyfftw.FFTW(x, x.copy(), flags=[case.size("FFTW_MEASURE", "FFTW_ESTIMATE")]).execute
+        x[:] = 0
+    else:
+        function = partial(scipy.fft.fft, x)
+    function()
+    record(lambda _: function(), [0], "fft", str(size), name, per=per, seconds=0.1, rounds=20)
+    assert not x.any()

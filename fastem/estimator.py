@@ -9,13 +9,12 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy.special import softmax
 
 from fastem import checks
-from fastem import threads as threading
 from fastem.checks import Array
 from fastem.engine.batch import Outputs, check_out, read_batch
 from fastem.engine.cost import Cost, measured_cost, typical_observations
 from fastem.engine.native import NativeEstimator
 from fastem.engine.plan import Options, Plan
-from fastem.model.receiver import Receiver
+from fastem.model.receiver import Receiver, packed_size
 from fastem.priors.base import Prior
 from fastem_kernels import entry
 
@@ -86,15 +85,16 @@ class Estimator:
     def __setstate__(self, state: tuple[Prior, Receiver, Options]) -> None:
         self._plan = plan = Plan(*state)
         runner, self._dtype, self._n = plan.runner, plan.dtype, plan.design.n
-        self._noise_var, self._workspace, self._context = (
-            self.receiver.noise_var,
-            runner.workspace,
-            runner.image.address,
-        )
-        inputs = map(np.dtype, (np.complex64, np.complex128))
-        self._single = {kind: entry.single_function(kind, self._dtype) for kind in inputs}
-        shared = runner.whitening is not None and threading.resolve(plan.options.threads) > 1
-        self._single_shape = None if shared or plan.is_genie else (self.receiver.n_pilots, self._n)
+        self._noise_var, self._real = self.receiver.noise_var, runner.real
+        self._workspace, self._context = runner.workspace, runner.image.address
+        shape = self.receiver.n_pilots, self._n
+        forms = {"complex64": shape, "complex128": shape, "uint8": (packed_size(*shape),)}
+        if plan.is_genie or (runner.whitening is not None and runner.threads > 1):
+            forms = {}  # the general path checks the batch's length, and shares out the components
+        self._single = {
+            (np.dtype(kind), size): entry.single_function(np.dtype(kind), self._dtype) for kind, size in forms.items()
+        }
+        self._describe = entry.describe_function(runner.real)
         entry.c_function(runner.real)
 
     @property
@@ -131,20 +131,26 @@ class Estimator:
         number or has the leading shape. `out` receives the estimates; after an error it may
         hold some of them.
         """
-        # One observation takes microseconds, so it skips the general checks. Whatever the
-        # kernel refuses falls through to them, for the message.
-        if type(r) is np.ndarray and r.shape == self._single_shape and (single := self._single.get(r.dtype)):
-            h = np.empty(self._n, self._dtype) if out is None else self._direct(out, r)
-            noise, scale = self._noise_var if noise_var is None else noise_var, 1.0 if gain is None else gain
-            numbers = isinstance(noise, float) and isinstance(scale, float)
-            if h is not None and numbers and single(self._context, self._workspace.address, r, noise, scale, h) > 0:
-                return h
-        return self._run(entry.ESTIMATE, r, out, noise_var, gain)[0]
+        h = self._quickly(r, out, noise_var, gain)
+        return self._run(entry.ESTIMATE, r, out, noise_var, gain)[0] if h is None else h
 
-    def _direct(self, out: Any, r: Array) -> Array | None:
-        """Return `out` if the kernel can write one estimate straight into it."""
+    def _quickly(self, r: Any, out: Any, noise_var: Any, gain: Any) -> Array | None:
+        """One observation takes microseconds, so it skips the general checks.
+
+        Returns None for all else, and for whatever the kernel refuses: the general path has the messages.
+        """
+        if type(r) is not np.ndarray or not (single := self._single.get((r.dtype, r.shape))):
+            return None
+        noise, scale = self._noise_var if noise_var is None else noise_var, 1.0 if gain is None else gain
+        if not (isinstance(noise, float) and isinstance(scale, float) and (out is None or self._fits(out, r))):
+            return None
+        h: Array = np.empty(self._n, self._dtype) if out is None else out
+        return h if single(self._context, self._workspace.address, r, noise, scale, h) > 0 else None
+
+    def _fits(self, out: Any, r: Array) -> bool:
+        """Whether the kernel can write one estimate straight into `out`."""
         fits = type(out) is np.ndarray and out.shape == (self._n,) and out.dtype == self._dtype and out.flags.carray
-        return out if fits and (out.base is None is r.base or not np.may_share_memory(out, r)) else None
+        return fits and not np.may_share_memory(out, r)
 
     def solve(
         self,
@@ -155,17 +161,15 @@ class Estimator:
         gain: ArrayLike | None = None,
     ) -> Result:
         """As a call, with the error variance and the course of each estimate."""
-        h, outputs = self._run(entry.SOLVE, r, out, noise_var, gain)
-        report = outputs.report.reshape(*h.shape[:-1], len(entry.REPORT))
-        component, n_iter, converged = (report[..., i] for i in range(3))
-        return Result(
-            h,
-            outputs.err_var.reshape(h.shape),
-            component * (not self._plan.is_genie),
-            n_iter,
-            converged > 0,
-            report[..., 3:],
-        )
+        if (h := self._quickly(r, out, noise_var, gain)) is not None:
+            err_var, report = np.empty(self._n, self._real), np.empty(len(entry.REPORT), np.int64)
+            self._describe(self._context, self._workspace.address, err_var, report)
+        else:
+            h, outputs = self._run(entry.SOLVE, r, out, noise_var, gain)
+            err_var, report = outputs.err_var.reshape(h.shape), outputs.report.reshape(*h.shape[:-1], len(entry.REPORT))
+            if self._plan.is_genie:
+                report[..., 0] = 0
+        return Result(h, err_var, report[..., 0], report[..., 1], report[..., 2].astype(bool), report[..., 3:])
 
     def responsibilities(
         self, r: ArrayLike, *, noise_var: ArrayLike | None = None, gain: ArrayLike | None = None

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fastem import checks
 from fastem.checks import Array
-from fastem.model.receiver import Receiver
+from fastem.model.receiver import Receiver, packed_size
 from fastem_kernels import pipeline
 from fastem_kernels.observation import COMPLEX64, COMPLEX128, PACKED_BITS
 
@@ -72,7 +72,7 @@ def read_batch(r: ArrayLike, receiver: Receiver, n: int, noise_var: ArrayLike | 
     """Check shapes and types. The kernels check the values as they read them."""
     rows: Array
     values, shape = checks.as_array("r", r), (receiver.n_pilots, n)
-    n_bytes = -(-receiver.n_pilots * n // 4)
+    n_bytes = packed_size(*shape)
     if values.dtype == np.uint8 and receiver.quantizer.is_sign:
         if values.shape[-1:] != (n_bytes,):
             raise ValueError(

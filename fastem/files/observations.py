@@ -14,6 +14,7 @@ from fastem.atomic import PathLike
 from fastem.checks import Array
 from fastem.files.containers import open_variables
 from fastem.files.variables import DEFAULT_MAX_BYTES, Variable, as_complex, axis_of, check_size, choose, to_complex
+from fastem.model.receiver import packed_size
 
 RAW_FORMATS = ("bits", "int8", "int16", "float32")
 _RAW_SUFFIXES = {".bits": "bits", ".cs8": "int8", ".ci8": "int8", ".cs16": "int16", ".ci16": "int16", ".sc16": "int16"}
@@ -61,7 +62,7 @@ def _raw(path: Path, raw: str, layout: Layout) -> Capture:
     p, n = layout.sizes(f"{path}, a raw file,")
     order: Any = "<" if checks.one_of("byte_order", layout.byte_order, ("little", "big")) == "little" else ">"
     dtype, size = (
-        (np.dtype(np.uint8), -(-p * n // 4)) if raw == "bits" else (np.dtype(raw).newbyteorder(order), 2 * p * n)
+        (np.dtype(np.uint8), packed_size(p, n)) if raw == "bits" else (np.dtype(raw).newbyteorder(order), 2 * p * n)
     )
 
     def read(start: int, stop: int) -> Array:
@@ -134,9 +135,9 @@ def _axes(path: Path, variable: Variable, free: list[int], layout: Layout) -> tu
 def _array(path: Path, variable: Variable, layout: Layout) -> Capture:
     if variable.dtype == np.uint8:
         p, n = layout.sizes(f"{path}, which holds packed bits,")
-        if len(variable.shape) != 2 or variable.shape[1] != -(-p * n // 4):
+        if len(variable.shape) != 2 or variable.shape[1] != packed_size(p, n):
             raise ValueError(
-                f"{variable.name!r} in {path} is uint8{variable.shape}; expected packed bits (T, {-(-p * n // 4)})"
+                f"{variable.name!r} in {path} is uint8{variable.shape}; expected packed bits (T, {packed_size(p, n)})"
             )
         return Capture(variable.shape[0], p, n, lambda start, stop: variable.read((slice(start, stop), slice(None))))
     named = [

@@ -4,6 +4,7 @@ Antennas are numbered row by row on a (rows, columns) grid. An array of *lags* h
 (..., 2·rows − 1, 2·columns − 1), with lag zero in its middle.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ def lag_shape(shape: Shape) -> Shape:
     return 2 * shape[0] - 1, 2 * shape[1] - 1
 
 
+@lru_cache(maxsize=2)
 def lag_index(shape: Shape) -> Array:
     """For each pair of antennas, the flat position of their lag."""
     row, column = np.divmod(np.arange(shape[0] * shape[1]), shape[1])
@@ -36,9 +38,14 @@ def to_matrices(lags: Array, shape: Shape) -> Array:
     return np.take(lags.reshape(len(lags), -1), lag_index(shape), axis=1)
 
 
+@lru_cache(maxsize=2)
+def _pairs_by_lag(shape: Shape) -> Array:
+    return np.argsort(lag_index(shape), axis=None, kind="stable")
+
+
 def diagonal_sums(matrices: Array, shape: Shape) -> Array:
     """Sum (K, N, N) over the pairs of each lag."""
-    order, counts = np.argsort(lag_index(shape), axis=None, kind="stable"), pair_counts(shape).ravel()
+    order, counts = _pairs_by_lag(shape), pair_counts(shape).ravel()
     by_lag = np.take(matrices.reshape(len(matrices), -1), order, axis=1)
     return np.add.reduceat(by_lag, np.cumsum(counts) - counts, axis=1).reshape(-1, *lag_shape(shape))
 

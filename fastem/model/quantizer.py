@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_banded
-from scipy.optimize import minimize_scalar
 from scipy.special import ndtr, ndtri
 
 from fastem import checks
@@ -27,6 +26,8 @@ def cell_moments(thresholds: Array) -> tuple[Array, Array]:
 
 @cache
 def _optimal_step(n_levels: int) -> float:
+    from scipy.optimize import minimize_scalar  # slow to import, and one bit never needs it
+
     unit = np.arange(n_levels) - (n_levels - 1) / 2
 
     def distortion(step: float) -> float:

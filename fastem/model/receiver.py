@@ -78,6 +78,11 @@ class Receiver:
         return f"<Receiver: {self.n_pilots} pilots, noise_var={self.noise_var:.4g}, {self.quantizer!r}>"
 
 
+def packed_size(n_pilots: int, n_antennas: int) -> int:
+    """The bytes of one observation from `pack_bits`."""
+    return -(-n_pilots * n_antennas // 4)
+
+
 def pack_bits(r: ArrayLike) -> Array:
     """Pack the signs of observations (..., P, N) into bytes (..., ⌈PN/4⌉), which estimators read directly.
 

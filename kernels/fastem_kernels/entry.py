@@ -6,7 +6,7 @@ from typing import Any
 import numba
 from numba import types
 
-from fastem_kernels.observation import COMPLEX64, first_magnitude
+from fastem_kernels.observation import COMPLEX64, PACKED_BITS, first_magnitude
 from fastem_kernels.pipeline import BAD_ARGUMENT, OK, Pipeline, as_pipeline
 from fastem_kernels.runtime.compiler import callback, entry_point, kernel
 from fastem_kernels.runtime.memory import Bytes, Flat, Reals, address_of, as_bytes, as_doubles, as_reals
@@ -55,14 +55,23 @@ def from_c(
 
 
 def single(context: int, workspace: int, r: Any, noise_var: float, gain: float, h: Any) -> int:
-    """One (P, N) array of any strides; h is contiguous."""
-    if (address_of(as_bytes(r)) | r.strides[0] | r.strides[1]) & (r.itemsize // 2 - 1):
+    """One complex (P, N) array, or its packed bits, of any strides; h is contiguous."""
+    if (address_of(as_bytes(r)) | r.strides[0] | r.strides[-1]) & ((r.itemsize - 1) >> 1):
         return BAD_ARGUMENT  # not aligned
     out = as_reals(h, h)
-    layout = COMPLEX64 + (r.itemsize >> 4)
+    layout = PACKED_BITS if r.itemsize == 1 else COMPLEX64 + (r.itemsize >> 4)
     return run(
-        as_pipeline(context, out), workspace, as_bytes(r), layout, r.strides[0], r.strides[1], noise_var, gain, out
+        as_pipeline(context, out), workspace, as_bytes(r), layout, r.strides[0], r.strides[-1], noise_var, gain, out
     )
+
+
+@kernel
+def describe(context: int, workspace: int, err_var: Any, report: Any) -> None:
+    """Write the error variance and the `REPORT` of the workspace's last estimate."""
+    slot = as_slot(workspace, err_var)
+    report[0], report[1], report[2] = slot.component, slot.n_iter, slot.converged
+    report[3], report[4], report[5] = slot.selection_flops, slot.e_flops, slot.m_flops
+    as_pipeline(context, err_var).error(slot, as_reals(err_var, err_var))
 
 
 def batch(
@@ -116,9 +125,7 @@ def batch(
         if status < 0:
             return status, t
         if task == SOLVE:
-            report[t, 0], report[t, 1], report[t, 2] = slot.component, slot.n_iter, slot.converged
-            report[t, 3], report[t, 4], report[t, 5] = slot.selection_flops, slot.e_flops, slot.m_flops
-            pipeline.error(slot, as_reals(err_var, out)[t * err_var.shape[1] :])
+            describe(context, workspace, err_var[t], report[t])
     return OK, stop
 
 
@@ -134,9 +141,16 @@ def c_function(real: Any) -> Any:
 
 @cache
 def single_function(observation: Any, estimate: Any) -> Any:
-    """Compile `single` for two complex dtypes."""
-    r, h = types.Array(numba.from_dtype(observation), 2, "A", readonly=True), numba.from_dtype(estimate)[::1]
+    """Compile `single` for the dtypes of the observation and the estimate."""
+    r = types.Array(numba.from_dtype(observation), 2 if observation.kind == "c" else 1, "A", readonly=True)
+    h = numba.from_dtype(estimate)[::1]
     return entry_point(single, types.int64, types.int64, r, types.float64, types.float64, h)
+
+
+@cache
+def describe_function(real: Any) -> Any:
+    """Compile `describe` for a precision."""
+    return entry_point(describe, types.int64, types.int64, numba.from_dtype(real)[::1], types.int64[::1])
 
 
 @cache

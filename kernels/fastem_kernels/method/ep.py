@@ -74,7 +74,7 @@ class Ep(Method):
                 copy(slot[self.sites], slot[self.best_sites], size)
             else:
                 copy(slot[self.best_sites], slot[self.sites], size)
-            if evidence >= best - HOPELESS:
+            if not evidence < best - HOPELESS:  # a NaN must reach the estimate, where it is reported
                 weight = math.exp(evidence - best)
                 mass += weight
                 for n in range(0, width, LANES):

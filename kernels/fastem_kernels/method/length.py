@@ -14,7 +14,7 @@ from fastem_kernels.slot import Slot
 TYPICAL = 0.88  # the best length for a good direction, over the prior's RMS length: about E|x| / √E|x|²
 HALFWAY_NOISE = 0.01  # at this SNR for each sample, 20 dB, twice the typical length is still believed
 SHRINKING = 1.25  # unless the statistic's noise is this far above the likelihood's, the problem is nearly linear
-# These five minimise the worst loss against EM over the grid of bench/robustness.py.
+# These five are tuned to keep the loss against EM small over the grid of bench/robustness.py.
 LOOSE, FIRM = 0.65, 1.9
 LINEAR_SHARE, LINEAR_TRIM, LEAST_STRETCH = 0.85, 0.92, 0.35
 

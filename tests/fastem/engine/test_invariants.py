@@ -27,6 +27,9 @@ def test_batch_equals_single_in_any_shape_and_on_any_threads(method, scene):
     one._workspace.memory[:] = 255  # C callers bring uninitialised memory
     singles, result = np.array([one(x) for x in r]), many.solve(r.reshape(2, 3, *r.shape[1:]))
     np.testing.assert_array_equal(result.h.reshape(singles.shape), singles)
+    alone = one.solve(r[4])
+    for name in ("h", "err_var", "component", "n_iter", "converged", "flops"):
+        np.testing.assert_array_equal(getattr(alone, name), getattr(result, name)[1, 1])
     assert result.component.shape == result.n_iter.shape == result.flops.shape == (2, 3)
     assert result.err_var.shape == result.h.shape and (result.err_var >= 0).all() and np.isfinite(result.err_var).all()
 
