@@ -16,8 +16,9 @@ from fastem_kernels.linear import padded
 from fastem_kernels.runtime.image import Image
 from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.training import DEPTH, Training
-from fastem_kernels.whitening import Whitening
+from fastem_kernels.whitening import GROUP, Whitening
 
+WINDOW = 16.0  # a component this far below the best has no responsibility worth counting
 BLOCK = 256  # samples that stay in cache while every component passes over them
 
 
@@ -87,10 +88,14 @@ class ScatterStep:
 
     def __call__(self, position: int, rows: Array) -> Statistics:
         count, x = len(self.whitening.offsets), _interleaved(rows, self.scale)
-        score, scores = Image(self.whitening, np.float32).bind(self.whitening, "scores"), _blank_scores(len(x), count)
+        score, scores = (
+            Image(self.whitening, np.float32).bind(self.whitening, "leading_scores"),
+            _blank_scores(len(x), count),
+        )
 
         def work(span: tuple[int, int]) -> float:
-            score(x[span[0] :], span[1] - span[0], 0, count, scores[span[0] :])
+            best, alive = np.empty(BLOCK + GROUP), np.empty(BLOCK + GROUP, np.int64)
+            score(x[span[0] :], span[1] - span[0], count, WINDOW, best, alive, scores[span[0] :])
             return _normalise(scores[span[0] : span[1]], count, self.n)
 
         likelihood = sum(parallel_map(work, spans(len(x), BLOCK), self.threads))
