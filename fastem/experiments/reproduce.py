@@ -18,6 +18,7 @@ from fastem.priors.loading import load_prior
 
 COMPONENT_SNR_DB = (0, 10)
 PILOT_SNR_DB = 5
+ROOMY = {"memory_limit": 5 * 2**30}  # global-BLMMSE at P=128 solves a system of 8,192 unknowns
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ class Site:
             Curve("GMM-MAP", full, "map"),
             Curve("GMM-EP", full, "ep"),
             Curve("genie-EP", genie, "ep"),
-            Curve("global-BLMMSE", single, "blmmse", max_pilots=size.max_global_blmmse_pilots),
+            Curve("global-BLMMSE", single, "blmmse", max_pilots=size.max_global_blmmse_pilots, options=ROOMY),
             Curve(
                 "genie-BLMMSE", genie, "blmmse", n_samples=size.n_genie_blmmse, max_pilots=size.max_genie_blmmse_pilots
             ),

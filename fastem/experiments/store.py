@@ -11,7 +11,7 @@ import numpy as np
 
 from fastem.atomic import PathLike, replacing
 from fastem.experiments.results import Point
-from fastem_kernels.runtime.cache import fingerprint
+from fastem_kernels.runtime.cache import FINGERPRINT
 
 FORMAT_VERSION = 1
 
@@ -20,7 +20,7 @@ FORMAT_VERSION = 1
 def _code() -> bytes:
     """Other code may give other results, so it counts as another setting."""
     sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
-    return hashlib.sha256(fingerprint().encode() + b"".join(path.read_bytes() for path in sources)).digest()
+    return hashlib.sha256(FINGERPRINT.encode() + b"".join(path.read_bytes() for path in sources)).digest()
 
 
 def digest(*settings: Any) -> str:

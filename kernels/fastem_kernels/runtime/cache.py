@@ -12,7 +12,6 @@ import pickle
 import sys
 import tempfile
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -23,13 +22,16 @@ from numba.core import compiler, serialize
 PACKAGE = Path(__file__).parent.parent
 
 
-@cache
-def fingerprint() -> str:
+def _fingerprint() -> str:
     """Hash every kernel source file and the tool chain."""
     digest = hashlib.sha256(f"{sys.version}{numba.__version__}{llvmlite.__version__}".encode())
     for path in sorted(PACKAGE.rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
+
+
+# Taken at import, so that an upgrade under a running process cannot file old code under the new hash.
+FINGERPRINT = _fingerprint()
 
 
 def folders() -> list[Path]:
@@ -42,7 +44,7 @@ def folders() -> list[Path]:
             roots.append(Path(user))
         elif home := os.environ.get("HOME"):
             roots.append(Path(home) / ".cache")
-    return [root / f"fastem-{fingerprint()}" for root in roots]
+    return [root / f"fastem-{FINGERPRINT}" for root in roots]
 
 
 class DiskCache:
