@@ -184,7 +184,8 @@ GMM-BLMMSE with the paper's responsibilities, time for each observation, on all 
 
 ## The FFT crossover
 
-One M-step in float32, with its tables in cache. `path="auto"` switches where these cross.
+One M-step in float32, with its tables in cache. `path="auto"` takes FFTs from N=184, from N=64 for a
+circulant prior whose sides are powers of two, and from N=2048 for a planar Toeplitz prior.
 
 {crossover}
 

@@ -16,8 +16,8 @@ from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.structure import spectral
 
 # Where the FFT path overtakes the dense one in bench/test_kernels.py: for powers of two, and otherwise
-CROSSOVER = 32
-CHIRP_CROSSOVER = 80
+CROSSOVER = 64
+CHIRP_CROSSOVER = 184
 
 
 class Circulant(Covariances):

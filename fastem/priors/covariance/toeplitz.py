@@ -19,8 +19,8 @@ from fastem_kernels.structure.base import Structure
 from fastem_kernels.structure.block_toeplitz import BlockToeplitz
 
 # Where the FFT path overtakes the dense one in bench/test_kernels.py
-CROSSOVER = 96
-PLANAR_CROSSOVER = 2048
+CROSSOVER = 184
+PLANAR_CROSSOVER = 2048  # extrapolated; dense tables take 100 MB for each component here
 TYPICAL_CG_STEPS = 12
 
 
