@@ -75,7 +75,7 @@ def step_flops(one_bit: bool, double: bool) -> tuple[int, int]:
     """The operations of `step` and of `log_mass` for one sample."""
     if one_bit:
         return flops.quick_mills(double) + 4, flops.mills(double) + flops.log(double) + 6
-    return flops.truncated(double) + 6, flops.truncated(double) + flops.log(double) + 9
+    return flops.truncated(double, True) + 6, flops.truncated(double, False) + flops.log(double) + 9
 
 
 def adc_table(receiver: Receiver, n: int, real: DTypeLike) -> Adc:

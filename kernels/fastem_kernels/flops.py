@@ -35,9 +35,9 @@ def quick_mills(double: bool) -> int:
 
 
 @kernel
-def truncated(double: bool) -> int:
+def truncated(double: bool, quick: bool) -> int:
     """One lane of `special.truncated`."""
-    return 178 if double else 118
+    return 178 if double else 110 if quick else 118
 
 
 def fft(size: int) -> int:

@@ -90,16 +90,21 @@ def log_cdf(x: Vec, ratio: Vec) -> Vec:
 
 
 @kernel
-def truncated(lower: Vec, width: Vec) -> tuple[Vec, Vec, Vec, Vec]:
+def truncated(lower: Vec, width: Vec, quick: bool) -> tuple[Vec, Vec, Vec, Vec]:
     """A standard Gaussian cut to [lower, lower + width], whose centre must not be negative.
 
     Returns its mean, one minus its variance, and a point x with the ratio φ(x) / mass.
-    Everything is relative to φ(lower), so that nothing underflows in the tail.
+    Everything is relative to φ(lower), so that nothing underflows in the tail. `quick`
+    takes the shorter float32 approximations, which serve the moments but not the ratio's logarithm.
     """
     upper = minimum(lower + width, FAR)
     centre = lower + width * 0.5
-    near, near_gap = mills(-lower)
-    far_gap = gap_numerator(upper) / gap_denominator(upper)
+    if quick and not is_double(lower):
+        near, near_gap = quick_mills(-lower)
+        far_gap = left_numerator(upper) / left_denominator(upper)
+    else:
+        near, near_gap = mills(-lower)
+        far_gap = gap_numerator(upper) / gap_denominator(upper)
     far = far_gap + upper
     decay = exp2(width * centre * -LOG2_E)
     inverse = 1.0 / (far - decay * near)

@@ -76,13 +76,13 @@ class FewBit(Adc):
     def step(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> tuple[Vec, Vec]:
         """The moments of a truncated Gaussian."""
         sign, start, width = self.cell(slot, i, mean, precision)
-        shift, curvature, _, _ = truncated(start, width)
+        shift, curvature, _, _ = truncated(start, width, True)
         return sign * shift, minimum(maximum(curvature, 0.0), 1.0)
 
     def log_mass(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> Vec:
         """The log-probability of the cell."""
         _, start, width = self.cell(slot, i, mean, precision)
-        _, _, point, ratio = truncated(start, width)
+        _, _, point, ratio = truncated(start, width, False)
         return log_cdf(-point, ratio)
 
     def statistic(self, slot: Slot, z: Reals) -> None:
