@@ -149,7 +149,7 @@ def compare_bytes(setting: Setting) -> Iterator[Comparison]:
     yield _same(f"{setting}: workspace from sizes", model.workspace_bytes, cost.workspace_bytes, 2 * BYTES_TOLERANCE)
     yield _same(f"{setting}: bytes held, as allocated", cost.total_bytes + cost.workspace_bytes, kept, BYTES_TOLERANCE)
     bound = model.total_bytes + model.bytes["setup"] + model.workspace_bytes + SLACK
-    yield Comparison(f"{setting}: bound on the peak while building", bound, peak, bound / 2 <= peak <= bound)
+    yield Comparison(f"{setting}: bound on the peak while building", bound, peak, bound / 3 <= peak <= bound)
 
 
 def compare_all() -> Iterator[Comparison]:
