@@ -54,7 +54,8 @@ class Learner(ABC):
                 break
             half = moments[parent] / 2
             tilt = self.tilt(half, rng)
-            moments[[parent, starved]], counts[[parent, starved]] = (half + tilt, half - tilt), counts[parent] / 2
+            moments[parent], moments[starved] = half + tilt, half - tilt
+            counts[parent] = counts[starved] = counts[parent] / 2
             if self.carried is not None:
                 self.carried[starved] = self.carried[parent]
             self.splits += 1

@@ -17,7 +17,7 @@ def nmse(prior, receiver, h, method="map", **options):
     [fastem.spiral_pilots(16), fastem.spiral_pilots(3), np.ones(4), support.white(0, 7)],
     ids=["16", "3", "ones", "random"],
 )
-def test_map_and_ep_never_lose_to_em(n, k, clusters, structure, pilots):
+def test_map_and_ep_keep_up_with_em_at_any_snr(n, k, clusters, structure, pilots):
     prior, test = support.site(n, k, clusters, structure)
     for snr_db in (-20, -5, 5, 15, 25, 40, 60):
         receiver = fastem.Receiver(pilots, 10 ** (-snr_db / 10))
