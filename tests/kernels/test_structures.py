@@ -57,6 +57,21 @@ def test_filter_determinant_diagonal_and_score(real, tolerance, structure, shape
     )
 
 
+@pytest.mark.parametrize(("real", "tolerance"), [(np.float32, 5e-3), (np.float64, 1e-6)])
+@pytest.mark.parametrize("shape", [(1, 37), (3, 5)])
+@pytest.mark.parametrize("shift", [1e2, 5e3, 2e4, 1e6, 1e12])
+def test_toeplitz_filters_deep_in_the_noise(real, tolerance, shape, shift):
+    n = shape[0] * shape[1]
+    parts = support.random_prior(n, 2, "toeplitz", array_shape=shape)._parts
+    table, x, out, wiener = parts.table(real), support.white(1, n), blank(n, real), twins.wiener(parts.matrix(1), shift)
+    slot = slot_for(table, real)
+    slot.call(table, "factor", 1, shift, slot[table.state])
+    slot.call(table, "shrink", 1, shift, slot[table.state], layout.planes(x, real), out)
+    assert support.error(from_planes(out, n), wiener @ x) < tolerance
+    slot.call(table, "diagonal", 1, shift, slot[table.state], out)
+    assert out[:n].sum() == pytest.approx(wiener.trace().real, rel=tolerance, abs=0)
+
+
 @PRECISIONS
 @pytest.mark.parametrize("n", [1, 13, 40])
 @pytest.mark.parametrize("kind", ["full", "factor", "toeplitz"])

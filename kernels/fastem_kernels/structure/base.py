@@ -1,12 +1,19 @@
 """What the solvers need from a covariance."""
 
 from fastem_kernels.linear import dot, padded
+from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
-from fastem_kernels.runtime.simd import LANES
+from fastem_kernels.runtime.simd import LANES, is_double
 from fastem_kernels.runtime.table import Scratch, Table, virtual
 from fastem_kernels.slot import Slot
 
 SAME_SPREAD = 1.15  # scores and error variances hardly move within this ratio, so a stored state serves
+
+
+@kernel
+def drowned(shift: float, strongest: float, x: Reals) -> bool:
+    """Whether W is better taken as C / shift than as I − shift·(C + shift·I)⁻¹, which then cancels."""
+    return shift > (1e7 if is_double(x) else 1e3) * strongest
 
 
 class Structure(Table):

@@ -6,7 +6,7 @@ from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES, is_double, load, store
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.slot import Slot
-from fastem_kernels.structure.base import Structure
+from fastem_kernels.structure.base import Structure, drowned
 from fastem_kernels.structure.spectral import mean_gain, wiener_gains
 
 
@@ -46,6 +46,11 @@ class BlockToeplitz(Structure):
     def shrink(self, slot: Slot, k: int, shift: float, state: Reals, x: Reals, y: Reals) -> None:
         """Solve (C + shift·I) u = x, while y follows x − shift·u."""
         size = 2 * self.grid.width
+        if drowned(shift, self.eigenvalues[k * self.grid.width + self.n_antennas - 1], x):
+            self.convolve(slot, self.spectra[k * self.grid.fft.size :], x, y)
+            combine(1 / shift, y, 0.0, y, y, size)
+            slot.m_flops += 3 * size
+            return
         residual, direction, product = slot[self.vectors], slot[self.vectors][size:], slot[self.vectors][2 * size :]
         copy(x, residual, size)
         copy(x, y, size)

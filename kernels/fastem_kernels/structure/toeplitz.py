@@ -9,7 +9,7 @@ from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, first_lanes, like, load, store, total
 from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table
 from fastem_kernels.slot import Slot
-from fastem_kernels.structure.base import Structure
+from fastem_kernels.structure.base import Structure, drowned
 
 
 class Columns(Table):
@@ -76,19 +76,34 @@ class Toeplitz(Structure):
         n, fft, size, plane = self.n_antennas, self.grid.fft, self.grid.fft.size, self.columns.plane
         a, b = slot[self.predictor], slot[self.reversed]
         error, determinant = levinson(self.columns.of(slot, k), n, shift, a, b)
-        scale = math.sqrt(shift / error) / size  # each filter also undoes its own pair of FFTs
+        weight, remaining, sign = shift / error, 1.0, -1.0
+        if self.is_drowned(slot, k, shift, state):
+            # C has the same form, with a its first column and b that without its first entry.
+            column = self.columns.of(slot, k)
+            weight, remaining, sign = 1 / max(column[0] * shift, 1e-30), 0.0, 1.0
+            for i in range(n):
+                a[i], a[plane + i], b[i], b[plane + i] = (
+                    column[i],
+                    column[plane + i],
+                    column[i + 1],
+                    column[plane + i + 1],
+                )
+        scale = math.sqrt(weight) / size  # each filter also undoes its own pair of FFTs
         fill(state, 0.0, 4 * size + padded(n))
-        remaining = 1.0
         for i in range(n):
             br, bi = (b[i - 1], b[plane + i - 1]) if i else (0.0, 0.0)
             state[i], state[size + i] = a[i] * scale, a[plane + i] * scale
             state[2 * size + i], state[3 * size + i] = br * scale, bi * scale
-            remaining -= shift / error * (a[i] * a[i] + a[plane + i] * a[plane + i] - br * br - bi * bi)
+            remaining += sign * weight * (a[i] * a[i] + a[plane + i] * a[plane + i] - br * br - bi * bi)
             state[4 * size + i] = remaining
         fft.forward(state)
         fft.forward(state[2 * size :])
         slot.m_flops += self.levinson_flops + 2 * fft.flops
         return determinant
+
+    def is_drowned(self, slot: Slot, k: int, shift: float, x: Reals) -> bool:
+        """The strongest eigenvalue lies between 1 and N times the power."""
+        return drowned(shift, self.columns.of(slot, k)[0] * math.sqrt(self.n_antennas), x)
 
     def project(self, spectrum: Reals, x: Reals, y: Reals) -> None:
         """y ← the spectrum of L(·)ᴴ x, given the spectrum of x."""
@@ -114,7 +129,8 @@ class Toeplitz(Structure):
             store(p, size + i, pi - qi)
         grid.fft.backward(p)
         grid.extract(p, y)
-        combine(1.0, x, -1.0, y, y, 2 * grid.width)
+        direct = self.is_drowned(slot, k, shift, x)
+        combine(0.0 if direct else 1.0, x, 1.0 if direct else -1.0, y, y, 2 * grid.width)
         slot.m_flops += 6 * grid.fft.flops + 26 * size + 6 * grid.width
 
     def diagonal(self, slot: Slot, k: int, shift: float, state: Reals, out: Reals) -> None:

@@ -20,13 +20,13 @@ def nmse(prior, h, snr_db=0):
 @STRUCTURES
 @pytest.mark.parametrize("shape", [(1, 12), (3, 4)])
 def test_a_known_mixture_is_recovered(structure, shape):
-    truth = support.random_prior(12, 3, structure, array_shape=shape, peaked=1 if structure == "full" else 2)
+    truth = support.random_prior(12, 3, structure, array_shape=shape, peaked=0.3 if structure == "full" else 2)
     h, test = support.draw(truth, 12_000), support.draw(truth, 3000, 1)
     prior = FITS[structure](h, 3, array_shape=shape)
     history = prior.fit_report.log_likelihoods
     assert prior.fit_report.converged and prior.structure == structure and np.diff(history).min() > -1e-4
     assert prior.score(test) > truth.score(test) - 0.15
-    assert history[-1] == pytest.approx(prior.score(h), abs=0.01)
+    assert -1e-3 < prior.score(h) - history[-1] < 0.05  # the result's floor is below the working one
     np.testing.assert_allclose(np.sort(prior.weights), np.sort(truth.weights), atol=0.02)
 
 
