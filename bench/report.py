@@ -105,7 +105,7 @@ def plot_methods(table, path):
         dots = axes.plot(*zip(*points, strict=True), marker, label=label)
         for name, point in zip(cells, points, strict=True):
             axes.annotate(
-                name, point, (6, 3 if marker == "o" else -10), textcoords="offset points", color=dots[0].get_color()
+                name, point, (5, -10 if marker == "o" else 5), textcoords="offset points", color=dots[0].get_color()
             )
     axes.margins(0.1)
     axes.grid(alpha=0.3, which="both")
@@ -125,8 +125,9 @@ def plot_crossover(table, path):
 
 PAGE = """# Performance
 
-`python -m bench` measures everything here under pytest-benchmark and writes this page, in about ten
+`python -m bench` measures everything here under pytest-benchmark and writes this page, in about seven
 minutes. Times are medians. A factor in brackets is the speed against the first column, within one run.
+On a shared virtual machine, a median can move by half between runs.
 
 {machine}
 
