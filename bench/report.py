@@ -150,6 +150,10 @@ Every method at 10 dB, with its NMSE over 2,000 channels. [Methods](methods.md) 
 
 {structures}
 
+`"map"` on a real receiver: with `gain="auto"`, a DC offset of 0.3, or uneven antennas of which four are dead.
+
+{receivers}
+
 With one size ten times the standard. These priors hold K true covariances of simulated channels.
 
 {scaling}
@@ -229,6 +233,7 @@ def write(results, narrow_results, docs):
         kernels=kernels(tables, narrow),
         methods=beside(tables["methods"], ""),
         structures=beside(tables["structures"], ""),
+        receivers=beside(tables["receivers"], "", "ideal"),
         calibration=beside(tables["calibration"], ""),
         scaling=beside(tables["scaling"], "", "NumPy EM"),
         bits=beside(tables["bits"], "", "1 bit"),

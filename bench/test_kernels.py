@@ -20,6 +20,7 @@ from fastem_kernels.slot import CompiledSlot
 from tests import support
 
 REPEATS = 200
+ONE = np.ones(1)
 WIDE = vector_bits() >= 512
 
 
@@ -89,14 +90,14 @@ def prepared(case, method, n_bits=1):
     """A pipeline whose slot has read and selected one observation."""
     receiver, _, r = case.scene(n_bits=n_bits)
     runner = fastem.Estimator(case.prior(), receiver, method, threads=1, path="dense")._plan.runner
-    slot, reading = CompiledSlot(runner.image), (r[0], 0, *r[0].strides, 0.5**0.5, receiver.noise_var, 1.0)
-    assert slot.call(runner.pipeline, "read", *reading) == 1
+    slot, reading = CompiledSlot(runner.image), (r[0], 0, *r[0].strides, 0.5**0.5)
+    assert slot.call(runner.pipeline, "read", *reading) == slot.call(runner.pipeline, "prepare", 1.0, ONE) == 1
     slot.call(runner.pipeline, "select", 0.0)
     return runner.pipeline, slot, reading
 
 
 @pytest.mark.parametrize(
-    "stage", ["read and statistic", "selection", "E-step", "E-step with curvature", "M-step", "map, all iterations"]
+    "stage", ["reading", "statistic", "selection", "E-step", "E-step with curvature", "M-step", "map, all iterations"]
 )
 def test_stage(case, record, stage):
     pipeline, slot, reading = prepared(case, "map")
@@ -106,10 +107,11 @@ def test_stage(case, record, stage):
         (layout.rows(np.zeros((4, case.n)), np.float32) for _ in "ab"),
     )
     call = {
-        "read and statistic": (pipeline, "read", *reading),
+        "reading": (pipeline, "read", *reading),
+        "statistic": (pipeline, "prepare", 1.0, ONE),
         "selection": (pipeline, "select", 0.0),
-        "E-step": (pipeline.adc, "e_step", z, out),
-        "E-step with curvature": (pipeline.adc, "derivatives", z, out, more),
+        "E-step": (pipeline.likelihood, "e_step", z, out),
+        "E-step with curvature": (pipeline.method.derivatives, "at", z, out, more),
         "M-step": (prior, "shrink", 0, prior.filter_shift, more, z, out),
         "map, all iterations": (pipeline, "solve", out),
     }[stage]

@@ -59,6 +59,20 @@ def test_structures(case, record, structure, noise):
     ).all()
 
 
+@pytest.mark.parametrize("snr_db", [0, 10])
+@pytest.mark.parametrize("name", ["ideal", "inferred gain", "offset", "response"])
+def test_real_receivers(case, record, name, snr_db):
+    receiver, h, _ = case.scene(snr_db)
+    response = np.exp(0.16 * support.white(1, case.n).real + 0.5j * support.white(2, case.n).real)
+    response[::16] = 0
+    changes = {"offset": {"offset": 0.3 * support.white(0, case.n)}, "response": {"response": response}}
+    receiver, gain = receiver.replace(**changes.get(name, {})), "auto" if "gain" in name else None
+    estimator, r = fastem.Estimator(case.prior(), receiver, threads=1), receiver.observe(h, 2)
+    nmse = fastem.nmse_db(estimator(r, gain=gain), h)
+    record(lambda x: estimator(x, gain=gain), r, "receivers", f"{snr_db} dB", name, nmse_db=nmse, rounds=10_000)
+    assert nmse < 0
+
+
 @pytest.mark.parametrize("grown", ["standard", "10 N", "10 P", "10 K"])
 @pytest.mark.parametrize("name", ["NumPy EM", "em", "map"])
 def test_ten_times_the_size(case, record, grown, name):

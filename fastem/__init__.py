@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _HOMES = {
+    "calibration.receiver": ["calibrate"],
     "checks": ["MemoryLimitError"],
     "engine.cost": ["Cost", "predict_cost"],
     "engine.native": ["NativeEstimator", "get_include"],
@@ -25,6 +26,7 @@ _HOMES = {
     "model.metrics": ["nmse_db"],
     "model.quantizer": ["Quantizer"],
     "model.receiver": ["Receiver", "pack_bits", "spiral_pilots"],
+    "model.receiver_file": ["load_receiver"],
     "model.scm": ["Simulation", "simulate_scm"],
     "priors.base": ["Prior"],
     "priors.genie": ["GeniePrior"],
@@ -34,6 +36,7 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
+    from fastem.calibration.receiver import calibrate
     from fastem.checks import MemoryLimitError
     from fastem.engine.cost import Cost, predict_cost
     from fastem.engine.native import NativeEstimator, get_include
@@ -49,6 +52,7 @@ if TYPE_CHECKING:
     from fastem.model.metrics import nmse_db
     from fastem.model.quantizer import Quantizer
     from fastem.model.receiver import Receiver, pack_bits, spiral_pilots
+    from fastem.model.receiver_file import load_receiver
     from fastem.model.scm import Simulation, simulate_scm
     from fastem.priors.base import Prior
     from fastem.priors.genie import GeniePrior
@@ -72,6 +76,7 @@ __all__ = [
     "Simulation",
     "SweepResult",
     "VaePrior",
+    "calibrate",
     "fit_gmm",
     "fit_gmm_quantized",
     "fit_mfa",
@@ -80,6 +85,7 @@ __all__ = [
     "load_channels",
     "load_observations",
     "load_prior",
+    "load_receiver",
     "nmse_db",
     "pack_bits",
     "predict_cost",

@@ -10,13 +10,15 @@ from scipy.special import softmax
 
 from fastem import checks
 from fastem.checks import Array
-from fastem.engine.batch import Outputs, check_out, read_batch
+from fastem.engine.batch import Batch, Outputs, check_out, read_batch
 from fastem.engine.cost import Cost, measured_cost, typical_observations
 from fastem.engine.native import NativeEstimator
 from fastem.engine.plan import Options, Plan
 from fastem.model.receiver import Receiver, packed_size
 from fastem.priors.base import Prior
 from fastem_kernels import entry
+from fastem_kernels.gain import AUTO
+from fastem_kernels.pipeline import OK
 
 DEFAULT_MEMORY_LIMIT = 4 * 2**30
 
@@ -35,6 +37,8 @@ class Result:
     """(...) passes over the samples; for "ep", summed over the components tried."""
     converged: Array
     """(...) whether the stopping rule was met before `max_iter`."""
+    gain: Array
+    """(...) the channel's power over the prior's, as given or inferred."""
     _stage_flops: Array = field(repr=False)
 
     @property
@@ -44,13 +48,13 @@ class Result:
 
 
 class Estimator:
-    """Estimates h from r = Q(a hᵀ + n). Threads may share one; it pickles and survives a fork.
+    """Estimates h from r = Q(a (c·h)ᵀ + D + n). Threads may share one; it pickles and survives a fork.
 
     Building it compiles or loads all that its calls need.
 
     Args:
         prior: the channel's distribution.
-        receiver: the pilots, the usual noise variance and the quantizer.
+        receiver: the pilots, the usual noise variance and the front end.
         method: "map", "ep", the paper's "em", or a baseline: "blmmse", "gamp" or "ls".
         selection: "fast", or "exact" for the paper's responsibilities.
         dtype: complex64 or complex128, for the arithmetic and the estimates.
@@ -86,6 +90,7 @@ class Estimator:
         self._plan = plan = Plan(*state)
         runner, self._dtype, self._n = plan.runner, plan.dtype, plan.design.n
         self._noise_var, self._real = self.receiver.noise_var, runner.real
+        self._gain = AUTO if plan.default_gain == "auto" else 1.0
         self._workspace, self._context = runner.workspace, runner.image.address
         shape = self.receiver.n_pilots, self._n
         forms = {"complex64": shape, "complex128": shape, "uint8": (packed_size(*shape),)}
@@ -128,11 +133,12 @@ class Estimator:
         """Estimate channels (..., N) from observations (..., P, N), or from bits packed by `pack_bits`.
 
         `noise_var` replaces the receiver's, and `gain` says that h ~ √gain · prior; each is a
-        number or has the leading shape. `out` receives the estimates; after an error it may
+        number or has the leading shape. `gain="auto"` infers it, which is the default under a prior
+        with path loss. `out` receives the estimates; after an error it may
         hold some of them.
         """
         h = self._quickly(r, out, noise_var, gain)
-        return self._run(entry.ESTIMATE, r, out, noise_var, gain)[0] if h is None else h
+        return self._run(False, r, out, noise_var, gain)[0] if h is None else h
 
     def _quickly(self, r: Any, out: Any, noise_var: Any, gain: Any) -> Array | None:
         """One observation takes microseconds, so it skips the general checks.
@@ -141,7 +147,9 @@ class Estimator:
         """
         if type(r) is not np.ndarray or not (single := self._single.get((r.dtype, r.shape))):
             return None
-        noise, scale = self._noise_var if noise_var is None else noise_var, 1.0 if gain is None else gain
+        noise, scale = self._noise_var if noise_var is None else noise_var, self._gain if gain is None else gain
+        if type(scale) is str and scale == "auto":
+            scale = AUTO
         if not (isinstance(noise, float) and isinstance(scale, float) and (out is None or self._fits(out, r))):
             return None
         h: Array = np.empty(self._n, self._dtype) if out is None else out
@@ -161,15 +169,26 @@ class Estimator:
         gain: ArrayLike | None = None,
     ) -> Result:
         """As a call, with the error variance and the course of each estimate."""
-        if (h := self._quickly(r, out, noise_var, gain)) is not None:
-            err_var, report = np.empty(self._n, self._real), np.empty(len(entry.REPORT), np.int64)
-            self._describe(self._context, self._workspace.address, err_var, report)
-        else:
-            h, outputs = self._run(entry.SOLVE, r, out, noise_var, gain)
-            err_var, report = outputs.err_var.reshape(h.shape), outputs.report.reshape(*h.shape[:-1], len(entry.REPORT))
+        gains, report = np.empty(1), np.empty(len(entry.REPORT), np.int64)
+        h, err_var = self._quickly(r, out, noise_var, gain), np.empty(self._n, self._real)
+        if h is None or self._describe(self._context, self._workspace.address, err_var, gains, report) != OK:
+            h, outputs = self._run(True, r, out, noise_var, gain)
+            err_var, gains = outputs.err_var.reshape(h.shape), outputs.gain.reshape(*h.shape[:-1], 1)
+            report = outputs.report.reshape(*h.shape[:-1], len(entry.REPORT))
             if self._plan.is_genie:
-                report[..., 0] = 0
-        return Result(h, err_var, report[..., 0], report[..., 1], report[..., 2].astype(bool), report[..., 3:])
+                report[..., 5] = 0
+        converged = report[..., 1].astype(bool)
+        return Result(h, err_var, report[..., 5], report[..., 0], converged, gains[..., 0], report[..., 2:5])
+
+    def diagnose(self, r: ArrayLike, *, gain: float | str | None = None) -> list[str]:
+        """What a batch of observations says against the receiver and the prior, each with its remedy.
+
+        It finds a wrong noise variance or power, stuck and dead antennas, an offset and the wrong pilots.
+        It takes some tenths of a second, and needs about a hundred observations to find anything.
+        """
+        from fastem.calibration.contradictions import contradictions
+
+        return contradictions(r, self.prior, self.receiver, gain)
 
     def responsibilities(
         self, r: ArrayLike, *, noise_var: ArrayLike | None = None, gain: ArrayLike | None = None
@@ -179,20 +198,23 @@ class Estimator:
             raise ValueError(
                 f"method is {self.method!r}, which has no components; expected 'map', 'ep', 'em' or 'blmmse'"
             )
-        batch = read_batch(r, self.receiver, self._n, noise_var, gain)
-        outputs = self._plan.runner.outputs(entry.SCORES, len(batch))
-        self._plan.run(entry.SCORES, batch, outputs)
+        batch = self._read(r, noise_var, gain)
+        outputs = self._plan.runner.outputs("score", len(batch))
+        self._plan.run("score", batch, outputs)
         return softmax(outputs.scores, axis=1).reshape(*batch.shape, outputs.scores.shape[1])
 
-    def _run(self, task: int, r: ArrayLike, out: Any, noise_var: Any, gain: Any) -> tuple[Array, Outputs]:
-        batch, runner = read_batch(r, self.receiver, self._n, noise_var, gain), self._plan.runner
+    def _read(self, r: ArrayLike, noise_var: Any, gain: Any) -> Batch:
+        return read_batch(r, self.receiver, self._n, noise_var, self._plan.default_gain if gain is None else gain)
+
+    def _run(self, described: bool, r: ArrayLike, out: Any, noise_var: Any, gain: Any) -> tuple[Array, Outputs]:
+        batch, runner = self._read(r, noise_var, gain), self._plan.runner
         if out is not None:
             check_out(out, batch, self._n, self._dtype)
         h = out if out is not None and out.flags.carray else np.empty((*batch.shape, self._n), self._dtype)
         outputs = runner.outputs(
-            task, len(batch), np.asarray(h).reshape(math.prod(batch.shape), self._n).view(runner.real)
+            "estimate", len(batch), described, np.asarray(h).reshape(math.prod(batch.shape), self._n).view(runner.real)
         )
-        self._plan.run(task, batch, outputs)
+        self._plan.run("estimate", batch, outputs)
         if out is not None and h is not out:
             out[...] = h
         return (h if out is None else out), outputs

@@ -37,13 +37,15 @@ def planes(values: Array, real: DTypeLike, width: int | None = None) -> Array:
 
 def _panels(matrix: Array, real: DTypeLike) -> Array:
     height, width = map(padded, matrix.shape)
-    parts = np.zeros((2, height, width), real)
-    parts[:, : len(matrix), : matrix.shape[1]] = matrix.real, matrix.imag
-    return parts.reshape(2, -1, LANES, width).transpose(1, 3, 0, 2)
+    values = (matrix.real, matrix.imag) if np.iscomplexobj(matrix) else (matrix,)
+    parts = np.zeros((len(values), height, width), real)
+    for part, value in zip(parts, values, strict=True):
+        part[: len(matrix), : matrix.shape[1]] = value
+    return parts.reshape(len(values), -1, LANES, width).transpose(1, 3, 0, 2)
 
 
 def panels(matrix: Array, real: DTypeLike) -> Array:
-    """A complex matrix as panels."""
+    """A complex or real matrix as panels."""
     return _panels(matrix, real).ravel()
 
 

@@ -2,6 +2,7 @@
 
 import os
 import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -11,6 +12,7 @@ from fastem import checks
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
+SHORTEST_PIECE, LONGEST_PIECE = 1e-4, 0.02  # seconds
 _MAX_WORKERS = 256  # threads start only when there is work for them
 _pool = ThreadPoolExecutor(_MAX_WORKERS, "fastem")
 
@@ -68,3 +70,25 @@ def parallel_map(function: Callable[[Item], Outcome], items: Sequence[Item], thr
             if not helper.cancel():
                 helper.result()
     return outcomes
+
+
+def parallel_spans(function: Callable[[int, int], Outcome | None], total: int, threads: int) -> list[Outcome]:
+    """Call `function(start, stop)` on pieces of range(total), until one returns something. Returns those results.
+
+    The first item is timed, and the pieces grow from it: long enough to be worth a thread, and short
+    enough to balance the threads and to let Ctrl-C through.
+    """
+    done, size = 0, 1
+    while done < total:
+        start, stop = time.perf_counter(), min(done + size, total)
+        if (outcome := function(done, stop)) is not None:
+            return [outcome]
+        each, done = (time.perf_counter() - start) / (stop - done), stop
+        if threads > 1 and (total - done) * each > 2 * SHORTEST_PIECE and (size > 1 or each > SHORTEST_PIECE):
+            size = int(max(SHORTEST_PIECE / each, min((total - done) / (16 * threads), LONGEST_PIECE / each), 1))
+            outcomes = parallel_map(
+                lambda span: function(*span), [(a, min(a + size, total)) for a in range(done, total, size)], threads
+            )
+            return [outcome for outcome in outcomes if outcome is not None]
+        size = int(max(min(LONGEST_PIECE / max(each, 1e-9), total if threads == 1 else 4 * size), 1))
+    return []

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
@@ -58,6 +59,10 @@ def site(n=32, k=16, clusters=1, structure="toeplitz", n_train=8000, n_test=400)
     """A prior fitted to simulated channels, and a simulation to test on."""
     training = fastem.simulate_scm(n_train, n, clusters, seed=0).h
     return fastem.fit_gmm(training, k, structure, max_iter=20), fastem.simulate_scm(n_test, n, clusters, seed=1)
+
+
+def stored(name):
+    return fastem.load_prior(Path(__file__).parent / f"data/format_1/{name}.npz")
 
 
 def error(found, expected):

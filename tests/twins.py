@@ -27,16 +27,20 @@ def truncated(lower, upper):
     return flip * mean, mean**2 + np.where(np.isinf(b), 0, b) * at_b - np.where(np.isinf(a), 0, a) * at_a, log_mass
 
 
+def signal(h, receiver):
+    return np.outer(receiver.pilots, receiver.responses(len(h)) * h)
+
+
 def steps(h, r, receiver):
     """`truncated` for every sample around the noiseless signal of h."""
-    deviation, b = np.sqrt(receiver.noise_var / 2), np.outer(receiver.pilots, h).view(float)
+    deviation, b = np.sqrt(receiver.noise_var / 2), (signal(h, receiver) + receiver.offsets(len(h))).view(float)
     return truncated(*((edge - b) / deviation for edge in cells(r, receiver.quantizer)))
 
 
 def e_step(h, r, receiver):
     """Aᴴ E[y | r, h]."""
-    y = np.outer(receiver.pilots, h) + np.sqrt(receiver.noise_var / 2) * steps(h, r, receiver)[0].view(complex)
-    return receiver.pilots.conj() @ y
+    y = signal(h, receiver) + np.sqrt(receiver.noise_var / 2) * steps(h, r, receiver)[0].view(complex)
+    return receiver.responses(len(h)).conj() * (receiver.pilots.conj() @ y)
 
 
 def real_form(matrix):
@@ -49,7 +53,7 @@ def real_samples(values):
 
 
 def sensing(receiver, n):
-    return np.kron(receiver.pilots[:, None], np.eye(n))
+    return np.kron(receiver.pilots[:, None], np.diag(receiver.responses(n)))
 
 
 def derivatives(h, r, receiver):
@@ -106,7 +110,8 @@ def ep(covariance, r, receiver):
     """Expectation propagation under one Gaussian. Returns the mean and the variance of each coefficient."""
     n, basis = len(covariance), real_form(root(covariance)) / np.sqrt(2)
     a, noise = real_form(sensing(receiver, n)) @ basis, receiver.noise_var / 2
-    lower, upper = map(real_samples, cells(r, receiver.quantizer))
+    offsets = np.array(receiver.offsets(n)).copy(order="C").view(float)
+    lower, upper = (real_samples(edge - offsets) for edge in cells(r, receiver.quantizer))
     tau, rho = np.zeros((2, len(a)))
     for _ in range(100):
         posterior = np.linalg.inv(np.eye(2 * n) + (a.T * tau) @ a)

@@ -47,7 +47,7 @@ class Count:
 
 
 def count_flops(
-    estimator: Estimator, r: Array, *, all_components: bool = False, noise_var: float | None = None
+    estimator: Estimator, r: Array, *, all_components: bool = False, noise_var: float | None = None, gain: float = 1.0
 ) -> Count:
     """Estimate one (P, N) observation uncompiled. `all_components` keeps the fast selection from skipping any."""
     runner = estimator._plan.runner
@@ -56,7 +56,8 @@ def count_flops(
     magnitude, noise = abs(float(source[0, 0].real)), noise_var or estimator.receiver.noise_var
     start = Vec.flops
     with np.errstate(all="ignore"):  # lanes that a selection discards may overflow
-        pipeline.read(slot, source.view(np.uint8).ravel(), COMPLEX64, *source.strides, magnitude, noise, 1.0)
+        pipeline.read(slot, source.view(np.uint8).ravel(), COMPLEX64, *source.strides, magnitude)
+        pipeline.prepare(slot, noise, np.array([gain]))
         pipeline.select(slot, np.inf if all_components else pipeline.method.window)
         selected = Vec.flops
         pipeline.solve(slot, h)

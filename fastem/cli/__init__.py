@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import click
 
 from fastem import __version__
-from fastem.cli import accounting, data, studies
+from fastem.cli import accounting, captures, data, studies
 
 INTERRUPTED = 130
 
@@ -22,7 +22,8 @@ def cli() -> None:
       fastem demo
       fastem fit channels.mat -o prior.npz
       fastem evaluate prior.npz test.mat --plot nmse.png
-      fastem estimate prior.npz capture.npy --snr-db 5 -o estimates.mat
+      fastem calibrate prior.npz capture.npy -o receiver.json
+      fastem estimate prior.npz capture.npy --receiver receiver.json -o estimates.mat
 
     The exit status is 0 on success, 1 for bad data or a failed check, and 2 for bad usage.
     """
@@ -31,7 +32,8 @@ def cli() -> None:
 for _command in (
     data.simulate,
     data.fit,
-    data.estimate,
+    captures.calibrate,
+    captures.estimate,
     data.info,
     studies.demo,
     studies.evaluate,

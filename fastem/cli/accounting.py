@@ -84,7 +84,7 @@ def cost(check: bool, prior: Path | None, **options: Any) -> int:
     choices = shared.take(options, "method", "selection", "path", "dtype")
     if prior:
         loaded = fastem.load_prior(prior)
-        receiver = shared.make_receiver(options | {"noise_var": None, "pilot_file": None, "step": None}, loaded.power)
+        receiver = shared.make_receiver(options, loaded.power)
         result = fastem.Estimator(loaded, receiver, **choices).cost()
     else:
         sizes = {

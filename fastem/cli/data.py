@@ -1,7 +1,6 @@
-"""Commands that turn files into files: simulate, fit, estimate and info."""
+"""Commands on channels: simulate, fit and info."""
 
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +9,6 @@ import click
 from fastem.cli import options as shared
 from fastem.cli.options import COUNT, FILE
 
-CHUNK_SAMPLES = 2**21
-
 
 @click.command()
 @click.option("--output", "-o", type=FILE, required=True, help="The channels, as 'h' in .npy, .npz or .mat.")
@@ -19,9 +16,14 @@ CHUNK_SAMPLES = 2**21
 @click.option("--antennas", "-n", type=COUNT, help="64, unless --array-shape says otherwise.")
 @click.option("--clusters", type=COUNT, default=1, help="Of propagation paths.")
 @click.option("--angle-spread-deg", default=2.0, help="Of each cluster.")
+@click.option(
+    "--path-loss-db", type=click.FloatRange(min=0), default=0.0, help="Spread the powers evenly over this range."
+)
+@click.option("--power", type=click.FloatRange(min=0, min_open=True), default=1.0, help="In the middle of that range.")
 @shared.array_shape
 @click.option("--observations", type=FILE, help="Also write what the receiver below sees, as 'r'.")
 @shared.receiver
+@shared.front_end
 @shared.seed
 @shared.overwrite
 @shared.output
@@ -33,6 +35,8 @@ def simulate(output: Path, observations: Path | None, **options: Any) -> None:
       fastem simulate -o train.npy
       fastem simulate -o test.mat -t 1000 --seed 1 --observations r.mat --snr-db 5
     """
+    import numpy as np
+
     from fastem.files.writing import check_output, save_arrays
     from fastem.model.scm import simulate_scm
 
@@ -40,9 +44,11 @@ def simulate(output: Path, observations: Path | None, **options: Any) -> None:
         raise click.UsageError("--observations and --output name the same file; expected two")
     for path in filter(None, (output, observations)):
         check_output(path, options["overwrite"])
-    receiver = shared.make_receiver(options, 1.0) if observations else None
+    receiver = shared.make_receiver(options, options["power"]) if observations else None
     sizes = options["samples"], options["antennas"], options["clusters"], options["angle_spread_deg"]
     h = simulate_scm(*sizes, options["seed"], array_shape=options["array_shape"]).h
+    decibels = options["path_loss_db"] * np.random.default_rng([options["seed"], 1]).uniform(-0.5, 0.5, (len(h), 1))
+    h *= np.sqrt(options["power"] * 10 ** (decibels / 10))
     save_arrays(output, overwrite=options["overwrite"], h=h)
     if observations and receiver:
         save_arrays(observations, overwrite=options["overwrite"], r=receiver.observe(h, options["seed"] + 2**32))
@@ -52,7 +58,7 @@ def simulate(output: Path, observations: Path | None, **options: Any) -> None:
 def describe_prior(prior: Any) -> dict[str, Any]:
     """The facts about a prior."""
     facts = {"kind": prior._kind} | {
-        name: getattr(prior, name) for name in ("n_antennas", "array_shape", "power", "n_parameters")
+        name: getattr(prior, name) for name in ("n_antennas", "array_shape", "power", "path_loss_db", "n_parameters")
     }
     facts |= {name: getattr(prior, name) for name in ("structure", "n_components") if hasattr(prior, name)}
     if report := getattr(prior, "fit_report", None):
@@ -84,14 +90,17 @@ def _fit_channels(files: tuple[str, ...], options: dict[str, Any], common: dict[
 
     import fastem
     from fastem.checks import array_shape
-    from fastem.fitting.data import Channels
+    from fastem.fitting.data import Channels, powers
     from fastem.fitting.diagnosis import diagnose
+    from fastem.threads import spans
 
     h, structure = shared.read_channels(files, options), options["structure"]
-    power = Channels(h).power
+    power = Channels(h, one_power=True).power
     for finding in diagnose(h, structure, array_shape(options["array_shape"], h.shape[1])):
         warnings.warn(finding, stacklevel=1)
-    gain = np.maximum(np.mean(abs(h) ** 2, axis=1), 1e-30 * power) if options["normalize"] else None
+    gain = None
+    if options["normalize"]:
+        gain = np.concatenate([np.maximum(powers(h[a:b]), 1e-100 * power) for a, b in spans(len(h), 2**12)])
     if structure == "vae":
         receiver = shared.make_receiver(options, 1.0 if options["normalize"] else power)
         return fastem.fit_vae(
@@ -122,7 +131,7 @@ def _fit_channels(files: tuple[str, ...], options: dict[str, Any], common: dict[
 @click.option("--epochs", type=COUNT, default=6, help="For 'vae'.")
 @click.option("--max-iter", type=COUNT, default=100, help="Passes over the data.")
 @click.option("--tol", default=1e-3, help="On the mean log-likelihood.")
-@click.option("--normalize", is_flag=True, help="Scale each channel to unit power first, to remove path loss.")
+@click.option("--normalize", is_flag=True, help="Scale each channel to unit power first. The prior then has no units.")
 @shared.array_shape
 @shared.channel_file
 @click.option("--quantized", is_flag=True, help="The files hold the receiver's observations, not channels.")
@@ -154,75 +163,6 @@ def fit(files: tuple[str, ...], output: Path, **options: Any) -> None:
 
 
 @click.command()
-@click.argument("prior_file", metavar="PRIOR", type=FILE)
-@click.argument("observations", type=FILE)
-@click.option(
-    "--output",
-    "-o",
-    type=FILE,
-    required=True,
-    help=".npy for the estimates; .npz or .mat for 'h' with 'err_var' and more.",
-)
-@click.option("--method", "-m", type=click.Choice(shared.METHODS), default="map", help="'ep' is the most accurate.")
-@shared.selection
-@click.option("--threads", type=COUNT, help="By default, all cores.")
-@shared.receiver
-@shared.array_file
-@shared.capture_file
-@shared.overwrite
-@shared.output
-def estimate(prior_file: Path, observations: Path, output: Path, **options: Any) -> None:
-    """Estimate the channels behind OBSERVATIONS, in chunks.
-
-    \b
-    Examples:
-      fastem estimate prior.npz r.mat --snr-db 5 -o estimates.mat
-      fastem estimate prior.npz capture.bin --raw int16 --noise-var 1e-9 -o h.npy
-      fastem estimate prior.npz capture.sigmf-meta --pilot-file pilots.csv --snr-db 0 -o h.npz
-    """
-    from tqdm import tqdm
-
-    from fastem import Estimator, load_prior
-    from fastem.files.observations import Layout, open_capture, rescale
-    from fastem.files.writing import check_output, save_chunks
-    from fastem.threads import spans
-
-    check_output(output, options["overwrite"])
-    prior = load_prior(prior_file)
-    receiver, unconverged = shared.make_receiver(options, prior.power), []
-    layout = Layout(receiver.n_pilots, prior.n_antennas, **shared.capture_layout(options))
-    with open_capture(observations, layout, options["max_bytes"]) as capture:
-        estimator = Estimator(prior, receiver, options["method"], options["selection"], threads=options["threads"])
-        names = ["h"] if output.suffix.lower() == ".npy" else ["h", "err_var", "component", "n_iter", "converged"]
-
-        def chunks() -> Iterator[dict[str, Any]]:
-            with tqdm(total=capture.count, desc="estimating", disable=options["quiet"], leave=False) as bar:
-                for start, stop in spans(
-                    capture.count, max(1, CHUNK_SAMPLES // (receiver.n_pilots * prior.n_antennas))
-                ):
-                    try:
-                        result = estimator.solve(
-                            rescale(capture.read(start, stop), options["scale"], options["offset"])
-                        )
-                    except ValueError as error:
-                        raise ValueError(f"{observations}, counting from observation {start}: {error}") from None
-                    unconverged.append(int((~result.converged).sum()))
-                    yield {name: getattr(result, name) for name in names}
-                    bar.update(stop - start)
-
-        save_chunks(output, capture.count, chunks(), options["overwrite"])
-    shared.report(
-        options,
-        {
-            "output": output,
-            "n_observations": capture.count,
-            "n_antennas": prior.n_antennas,
-            "not_converged": sum(unconverged),
-        },
-    )
-
-
-@click.command()
 @click.argument("file")
 @shared.channel_file
 @shared.output
@@ -248,8 +188,8 @@ def info(file: str, **options: Any) -> None:
         return
     facts: dict[str, Any] = {"kind": "data", "n_files": len(files), "arrays": arrays}
     try:
-        channels = Channels(shared.read_channels((file,), options))
-        facts |= {"n_samples": channels.count, "n_antennas": channels.n, "power": channels.power}
+        channels = Channels(shared.read_channels((file,), options), one_power=True)
+        facts |= {"n_samples": channels.length, "n_antennas": channels.n, "power": channels.power}
     except ValueError as error:
         if any(options[name] is not None for name in ("variable", "antenna_axis", "complex_axis")):
             raise

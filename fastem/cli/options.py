@@ -44,6 +44,12 @@ def _shape(text: str) -> tuple[int, int]:
     return int(rows), int(columns)
 
 
+def _gain(text: str) -> float | str:
+    if text != "auto" and not 0 < float(text) < math.inf:
+        raise ValueError
+    return text if text == "auto" else float(text)
+
+
 def group(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """Several options as one decorator."""
 
@@ -89,13 +95,28 @@ bits = click.option(
 pilot_file = click.option(
     "--pilot-file", type=FILE, help="A file with the pilot vector, in place of the paper's pilots."
 )
+pilots = group(
+    click.option("--pilots", "-p", type=COUNT, default=16, help="The number of the paper's pilots."), pilot_file
+)
 receiver = group(
-    click.option("--pilots", "-p", type=COUNT, default=16, help="The number of the paper's pilots."),
-    pilot_file,
+    pilots,
     click.option("--noise-var", type=float, help="The complex noise variance, in the channels' units."),
     click.option("--snr-db", type=float, help="Or the channels' mean power over it."),
     bits,
     click.option("--step", type=float, help="The quantizer's step, if it is not set to the received power."),
+)
+receiver_file = click.option(
+    "--receiver", "receiver_file", type=FILE, help="A file from 'calibrate', with the pilots, noise and front end."
+)
+front_end = group(
+    receiver_file,
+    click.option("--offset-file", type=FILE, help="The receiver's offset before the quantizer: (N,) or (P, N)."),
+    click.option("--response-file", type=FILE, help="Each antenna's complex gain, (N,); 0 for a dead one."),
+)
+gain = click.option(
+    "--gain",
+    callback=parsed(_gain, "a number > 0, or 'auto'"),
+    help="The channels' power over the prior's, or 'auto'.  [default: 'auto' if the prior has path loss, else 1]",
 )
 
 
@@ -115,16 +136,34 @@ def read_channels(paths: tuple[str, ...], options: dict[str, Any]) -> "Array":
     )
 
 
-def read_pilots(path: Path) -> "Array":
-    """Load a real or complex vector."""
-    from fastem.files.containers import open_variables
-    from fastem.files.variables import DEFAULT_MAX_BYTES, choose
+def read_front_end(options: dict[str, Any]) -> dict[str, "Array"]:
+    """The arguments of `Receiver` that the options of `front_end` give."""
+    from fastem.files.parameters import read_parameter
 
-    with open_variables(path, DEFAULT_MAX_BYTES) as variables:
-        members = choose(path, variables, None)
-        if len(members) > 1 or math.prod(members[0].shape) != max(members[0].shape, default=1):
-            raise ValueError(f"--pilot-file {path} holds the shape {members[0].shape}; expected one vector")
-        return members[0].read(()).astype(complex).ravel()
+    files = {name: options.get(f"{name}_file") for name in ("offset", "response")}
+    return {name: read_parameter(path, name) for name, path in files.items() if path}
+
+
+def read_pilots(path: Path) -> "Array":
+    """Load the pilots of --pilot-file."""
+    from fastem.files.parameters import read_parameter
+
+    return read_parameter(path, "pilots")
+
+
+def stored_receiver(options: dict[str, Any]) -> "Receiver | None":
+    """The receiver of --receiver, which no other option may describe as well."""
+    from fastem.model.receiver_file import load_receiver
+
+    if not options.get("receiver_file"):
+        return None
+    source = click.get_current_context().get_parameter_source
+    for name in ("pilots", "pilot_file", "bits", "step"):
+        if source(name) == click.core.ParameterSource.COMMANDLINE:
+            raise click.UsageError(
+                f"--receiver and --{name.replace('_', '-')} both describe the receiver; expected one"
+            )
+    return load_receiver(options["receiver_file"]).replace(**read_front_end(options))
 
 
 def quantizer_for(n_bits: int, step: float | None = None) -> "Callable[[float], Quantizer]":
@@ -139,16 +178,23 @@ def make_receiver(options: dict[str, Any], power: float) -> "Receiver":
     from fastem import checks
     from fastem.model.receiver import Receiver, spiral_pilots
 
-    if (options["noise_var"] is None) == (options["snr_db"] is None):
-        raise click.UsageError("expected exactly one of --noise-var and --snr-db")
+    stored, given = stored_receiver(options), [options.get(name) is not None for name in ("noise_var", "snr_db")]
+    if stored and not any(given):
+        return stored
+    if sum(given) != 1:
+        raise click.UsageError(
+            "expected exactly one of --noise-var and --snr-db" + ", or --receiver" * ("receiver_file" in options)
+        )
+    power *= options["gain"] if isinstance(options.get("gain"), float) else 1.0
     noise_var = (
-        power * 10 ** (-options["snr_db"] / 10)
-        if options["noise_var"] is None
-        else checks.positive("--noise-var", options["noise_var"])
+        checks.positive("--noise-var", options["noise_var"]) if given[0] else power * 10 ** (-options["snr_db"] / 10)
     )
-    pilots = read_pilots(options["pilot_file"]) if options["pilot_file"] else spiral_pilots(options["pilots"])
-    received = power * float((abs(pilots) ** 2).mean()) + noise_var
-    return Receiver(pilots, noise_var, quantizer_for(options["bits"], options["step"])(received))
+    if stored:
+        return stored.replace(noise_var=noise_var)
+    pilots = read_pilots(options["pilot_file"]) if options.get("pilot_file") else spiral_pilots(options["pilots"])
+    received = power * float((abs(pilots) ** 2).sum()) / len(pilots) + noise_var
+    quantizer = quantizer_for(options["bits"], options.get("step"))(received)
+    return Receiver(pilots, noise_var, quantizer, **read_front_end(options))
 
 
 def capture_layout(options: dict[str, Any]) -> dict[str, Any]:

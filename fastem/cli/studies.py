@@ -1,5 +1,6 @@
 """Commands that run sweeps: demo, evaluate and reproduce."""
 
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -58,11 +59,15 @@ def demo(output: Path | None, samples: int, **options: Any) -> None:
     help="May be repeated.",
 )
 @click.option("--compare", type=FILE, multiple=True, help="Another prior. May be repeated.")
-@click.option("--snr-db", default="-10,-5,0,5,10,15,20", callback=_numbers(float), help="Separated by commas.")
+@click.option(
+    "--snr-db", callback=_numbers(float), help="Separated by commas.  [default: -10 to 20, or that of --receiver]"
+)
 @click.option(
     "--pilots", "-p", default="16", callback=_numbers(int), help="Numbers of the paper's pilots, separated by commas."
 )
 @shared.pilot_file
+@shared.front_end
+@shared.gain
 @shared.bits
 @shared.selection
 @click.option("--samples", "-t", type=COUNT, help="Use only the first so many channels.")
@@ -87,6 +92,9 @@ def evaluate(prior_file: Path, files: tuple[str, ...], plot: Path | None, table:
 
     from fastem import GaussianMixture, load_prior, sweep
     from fastem.atomic import check_target
+    from fastem.calibration.contradictions import channel_contradictions
+    from fastem.experiments.sweep import SNR_DB
+    from fastem.fitting.data import powers
 
     for path in filter(None, (plot, table)):
         check_target(path, options["overwrite"])
@@ -96,22 +104,30 @@ def evaluate(prior_file: Path, files: tuple[str, ...], plot: Path | None, table:
         priors["single Gaussian"] = first.single_gaussian()
     if options["normalize"]:
         h = h / np.maximum(np.sqrt(np.mean(abs(h) ** 2, axis=1, keepdims=True)), np.finfo(h.dtype).tiny)
+    if h.shape[1] == first.n_antennas:
+        for finding in channel_contradictions(h, first, options["gain"]):
+            warnings.warn(finding, stacklevel=1)
     pilots = [shared.read_pilots(options["pilot_file"])] if options["pilot_file"] else options["pilots"]
+    front_end, snr_db = shared.read_front_end(options) | {"quantizer": shared.quantizer_for(options["bits"])}, SNR_DB
+    if stored := shared.stored_receiver(options):
+        pilots, snr_db = [stored.pilots], (10 * np.log10(powers(h).mean() / stored.noise_var),)
+        front_end = {name: getattr(stored, name) for name in ("quantizer", "offset", "response")}
+    snr_db = options["snr_db"] or snr_db
     result = sweep(
         h,
         priors,
         options["methods"],
-        options["snr_db"],
+        snr_db,
         pilots,
-        quantizer=shared.quantizer_for(options["bits"]),
+        **front_end,
         client=options["scheduler"],
         progress=not options["quiet"],
-        **shared.take(options, "selection", "seed", "cache"),
+        **shared.take(options, "selection", "gain", "seed", "cache"),
     )
     if table:
         result.to_csv(table)
     if plot:
-        result.plot(plot, "n_pilots" if len(pilots) > len(options["snr_db"]) else "snr_db")
+        result.plot(plot, "n_pilots" if len(pilots) > len(snr_db) else "snr_db")
     shared.report(options, {"rows": list(result)}, str(result))
 
 

@@ -1,9 +1,8 @@
 """A checked batch of observations, and the arrays for its results."""
 
 import dataclasses
-import math
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +11,7 @@ from fastem import checks
 from fastem.checks import Array
 from fastem.model.receiver import Receiver, packed_size
 from fastem_kernels import pipeline
+from fastem_kernels.gain import AUTO
 from fastem_kernels.observation import COMPLEX64, COMPLEX128, PACKED_BITS
 
 
@@ -21,7 +21,7 @@ class Batch:
 
     r: Array
     noise_var: Array
-    gain: Array
+    gain: Array  # AUTO where it is to be inferred
     shape: tuple[int, ...]  # the caller's leading shape
     receiver: Receiver
     positions: Array | None = None  # in the caller's batch, if this is a part of it
@@ -29,33 +29,42 @@ class Batch:
     def __len__(self) -> int:
         return len(self.r)
 
-    def take(self, positions: Array) -> "Batch":
+    def take(self, part: Array | slice) -> "Batch":
         """Some of the observations."""
+        positions = np.arange(len(self)) if self.positions is None else self.positions
         return dataclasses.replace(
-            self,
-            r=self.r[positions],
-            noise_var=self.noise_var[positions],
-            gain=self.gain[positions],
-            positions=positions,
+            self, r=self.r[part], noise_var=self.noise_var[part], gain=self.gain[part], positions=positions[part]
         )
 
-    def source(self) -> tuple[int, ...]:
-        """The address, layout and strides that the kernels read."""
-        if self.r.dtype == np.uint8:
-            return self.r.ctypes.data, PACKED_BITS, self.r.strides[0], 0, self.r.strides[1]
-        return self.r.ctypes.data, COMPLEX64 if self.r.itemsize == 8 else COMPLEX128, *self.r.strides
+    def addresses(self) -> dict[str, Any]:
+        """Where the kernels find the observations, the noise variances and the gains."""
+        packed = self.r.dtype == np.uint8
+        return {
+            "source": self.r.ctypes.data,
+            "layout": PACKED_BITS if packed else COMPLEX64 if self.r.itemsize == 8 else COMPLEX128,
+            "stride": self.r.strides[0],
+            "pilot_stride": 0 if packed else self.r.strides[1],
+            "antenna_stride": self.r.strides[-1],
+            "noise_vars": self.noise_var.ctypes.data,
+            "noise_stride": self.noise_var.strides[0],
+            "gains": self.gain.ctypes.data,
+            "gain_stride": self.gain.strides[0],
+        }
 
-    def fail(self, status: int, t: int) -> NoReturn:
+    def fail(self, t: int, status: int) -> NoReturn:
         """Explain a kernel's status for observation t."""
         index = [int(i) for i in np.unravel_index(t if self.positions is None else self.positions[t], self.shape)]
         if status != pipeline.BAD_OBSERVATION:
+            gain = "auto" if (self.gain[t] == AUTO).any() else self.gain[t]
             raise FloatingPointError(
-                f"the estimate of r{index or ''} is not finite, with noise_var={self.noise_var[t]:g} and "
-                f"gain={self.gain[t]:g}; expected a scale that dtype can hold: rescale, or use complex128"
+                f"the estimate of r{index or ''} or its err_var is not finite, with noise_var={self.noise_var[t]:g} "
+                f"and gain={gain}; expected a scale that dtype can hold: rescale, or use complex128"
             )
         quantizer, parts = self.receiver.quantizer, np.stack([self.r[t].real, self.r[t].imag], axis=-1).astype(float)
+        live = self.receiver.responses(parts.shape[1]) != 0
+        parts[:, ~live] = parts[:1, live.argmax(), None]
         if quantizer.is_sign:
-            scale = abs(float(self.r[0, 0, 0].real))
+            scale = abs(float(self.r[0, 0, live.argmax()].real))
             levels, expected = np.array([-scale, scale]), "±1 ± j at one scale (pass y through receiver.quantizer)"
         else:
             levels = quantizer.levels
@@ -64,11 +73,11 @@ class Batch:
             distance, expected = ~np.isfinite(parts), "finite values"
         else:
             distance = abs(parts[..., None] - levels).min(axis=-1) if levels.any() else parts == 0
-        p, n, _ = map(int, np.unravel_index(np.argmax(distance), parts.shape))
+        p, n, _ = map(int, np.unravel_index(np.argmax(distance * live[:, None]), parts.shape))
         raise ValueError(f"r{[*index, p, n]} is {self.r[t, p, n]:.6g}; expected {expected}")
 
 
-def read_batch(r: ArrayLike, receiver: Receiver, n: int, noise_var: ArrayLike | None, gain: ArrayLike | None) -> Batch:
+def read_batch(r: ArrayLike, receiver: Receiver, n: int, noise_var: ArrayLike | None, gain: ArrayLike) -> Batch:
     """Check shapes and types. The kernels check the values as they read them."""
     rows: Array
     values, shape = checks.as_array("r", r), (receiver.n_pilots, n)
@@ -90,7 +99,11 @@ def read_batch(r: ArrayLike, receiver: Receiver, n: int, noise_var: ArrayLike | 
         native = np.complex64 if values.itemsize == 8 else np.complex128
         leading, rows = values.shape[:-2], np.require(values, native, "A").reshape(-1, *shape)
     noise = checks.positives("noise_var", receiver.noise_var if noise_var is None else noise_var, leading)
-    return Batch(rows, noise, checks.positives("gain", 1.0 if gain is None else gain, leading), leading, receiver)
+    if isinstance(gain, str):
+        if gain != "auto":
+            raise ValueError(f"gain is {gain!r}; expected numbers > 0, or 'auto'")
+        return Batch(rows, noise, np.broadcast_to(AUTO, len(rows)), leading, receiver)
+    return Batch(rows, noise, checks.positives("gain", gain, leading), leading, receiver)
 
 
 def check_out(out: Any, batch: Batch, n: int, dtype: np.dtype) -> None:
@@ -104,17 +117,17 @@ def check_out(out: Any, batch: Batch, n: int, dtype: np.dtype) -> None:
         raise ValueError("out overlaps r; expected memory of its own")
 
 
-@dataclass(frozen=True)
-class Outputs:
+class Outputs(NamedTuple):
     """Where the kernels write: each array has a row for every observation, or none."""
 
     h: Array  # as reals
     err_var: Array
+    gain: Array
     report: Array
     scores: Array
 
     def put(self, positions: Array, part: "Outputs") -> None:
         """Copy in the results of some observations."""
-        for name, rows in vars(part).items():
-            if math.prod(rows.shape):
-                getattr(self, name)[positions] = rows
+        for whole, rows in zip(self, part, strict=True):
+            if rows.size:
+                whole[positions] = rows

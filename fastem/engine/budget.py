@@ -21,5 +21,7 @@ class Budget:
 def path_cost(design: Design, filtered: bool = True) -> PathCost:
     """The cost of the design's filters."""
     if design.dense:
-        return dense_cost(design.n, design.n_components, design.rank, design.double, filtered)
+        return dense_cost(
+            design.n, design.n_components, design.rank, design.double, filtered, design.structure.mirrored
+        )
     return design.structure.path_cost(design.shape, design.n_components, design.rank, design.double)

@@ -10,23 +10,22 @@ from numpy.typing import DTypeLike
 
 from fastem import checks
 from fastem.checks import Array
-from fastem.engine.adc import LOG_NOISE_GRID, step_flops
 from fastem.engine.assembly import selection_of
 from fastem.engine.budget import path_cost
 from fastem.engine.design import Design
-from fastem.engine.methods import METHODS
+from fastem.engine.methods import METHODS, SCOUT
 from fastem.engine.plan import PATHS, Plan, is_double
 from fastem.engine.selections import SELECTIONS
+from fastem.engine.statistic import LOG_NOISE_GRID
 from fastem.model.receiver import Receiver
 from fastem.priors.base import Prior
 from fastem.priors.covariance import STRUCTURES
 from fastem.priors.genie import GeniePrior
-from fastem.priors.mixture import GaussianMixture
-from fastem_kernels.adc.few_bit import NEWTON_PASSES
-from fastem_kernels.adc.one_bit import CALIBRATION_ROW
+from fastem_kernels import flops as formulas
 from fastem_kernels.runtime.image import HEADER_BYTES
 from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.runtime.table import Table
+from fastem_kernels.statistic import CALIBRATION_ROW, NEWTON_PASSES
 
 STAGES = ("setup", "selection", "e_step", "m_step")
 DRAWS = 64
@@ -73,12 +72,13 @@ class Cost:
 
 def _reading_flops(design: Design) -> int:
     """Unpacking, and the statistic. Antennas past the last whole vector are unpacked as scalars."""
-    width, p = design.width, design.n_pilots
-    shared = 2 * p * (design.n & -LANES) + width * (8 * p + 4)
-    if design.one_bit:
-        return shared + 11 * width
-    newton = p * (22 + 2 * step_flops(False, design.double)[0]) + 34
-    return shared + width * (6 * p + NEWTON_PASSES * newton + 6) + 2 * LANES
+    admit = 2 * design.n_pilots * design.width * formulas.adc(design.one_bit, design.offset, design.double)[0]
+    shared = 2 * design.n_pilots * (design.n & -LANES) + admit + design.matched_flops
+    if design.one_bit and not design.offset:
+        return shared + formulas.desaturated(design.width, design.ideal)
+    return (
+        shared + NEWTON_PASSES * design.derivative_flops + formulas.newton(design.width, NEWTON_PASSES, design.offset)
+    )
 
 
 def modelled_cost(design: Design, n_iter: int, n_candidates: int) -> Cost:
@@ -86,16 +86,21 @@ def modelled_cost(design: Design, n_iter: int, n_candidates: int) -> Cost:
     method, kind, item, count = METHODS[design.method], selection_of(design), design.real.itemsize, design.n_components
     selection, (e_flops, solver) = kind.cost(design, n_candidates), method.cost(design, n_iter)
     setup, held, scratch, transient = solver.setup + selection.setup, solver.held, solver.scratch + selection.scratch, 0
-    if method.solves_at or kind.filters:
-        path, shifts = path_cost(design, bool(method.solves_at)), 1 + 2 * bool(method.solves_at)
+    scouted = method.scouted and not kind.tied
+    scratch += scouted * SCOUT.cost(design, 0)[1].scratch
+    if method.solves_at or kind.filters or scouted:
+        path = path_cost(design, bool(method.solves_at))
+        shifts = 1 + bool(method.solves_at) + (method.solves_at == "shift")
         setup += count * (path.decompose + shifts * path.factor)
         held += path.held * item + shifts * count * (path.state * item + 8)
         scratch += path.scratch * item
         transient = 16 * (6 * design.n**2 if path.decompose else 3 * count * design.n)
     samples = 2 * design.n_pilots * design.width
     scratch += (5 * design.width + (samples if design.one_bit else 3 * samples + 5 * design.width)) * item + 8 * count
-    scratch += 4 * design.n_pilots * LANES * item
-    e_bytes = 5 * design.n_pilots * item + design.one_bit * 8 * CALIBRATION_ROW * len(LOG_NOISE_GRID)
+    scratch += (2 if design.one_bit else 4) * design.n_pilots * LANES * item
+    e_bytes = (2 * design.n_pilots + 4 * design.width) * item + design.one_bit * 8 * CALIBRATION_ROW * len(
+        LOG_NOISE_GRID
+    )
     n_parameters = count * (1 + design.structure.n_parameters(design.shape, design.rank))
     transient = max(transient, solver.transient, selection.transient) + 16 * n_parameters  # the prior, rescaled
     return Cost(
@@ -159,9 +164,14 @@ def measured_cost(plan: Plan, stage_flops: Array, n_iter: Array) -> Cost:
         raise ValueError("result is empty; expected at least one estimate")
     pipeline, model, seen = plan.runner.pipeline, modelled_cost(plan.design, 1, 1), set[int]()
     # What the selection shares with the solver counts for the solver.
-    owners = [("e_step", pipeline.adc), ("m_step", getattr(pipeline.selection, "prior", pipeline.adc))]
+    owners = [("e_step", pipeline.gauge), ("m_step", getattr(pipeline.selection, "prior", pipeline.gauge))]
     held = dict.fromkeys(STAGES, 0) | {"setup": model.bytes["setup"]}
-    for stage, table in [*owners, ("m_step", pipeline.method), ("selection", pipeline.selection)]:
+    for stage, table in [
+        *owners,
+        ("selection", pipeline.selection),
+        ("m_step", pipeline.method),
+        ("m_step", pipeline.scout),
+    ]:
         held[stage] += sum(array.nbytes for array in _new_arrays(table, seen))
     flops = dict(zip(STAGES, (model.flops["setup"], *map(round, stage_flops.mean(axis=0).tolist())), strict=True))
     return Cost(flops, held, plan.runner.image.workspace_bytes, plan.prior.n_parameters, float(n_iter.mean()))
@@ -170,11 +180,4 @@ def measured_cost(plan: Plan, stage_flops: Array, n_iter: Array) -> Cost:
 def typical_observations(prior: Prior, receiver: Receiver) -> Array:
     """Observe seeded draws from a mixture, or white channels of the power of another prior."""
     rng, count = np.random.default_rng(0), len(prior) if isinstance(prior, GeniePrior) else DRAWS
-    h = rng.standard_normal((count, 2 * prior.n_antennas)).view(complex) * np.sqrt(prior.power / 2)
-    if isinstance(prior, GaussianMixture):
-        drawn = rng.choice(prior.n_components, count, p=prior.weights / prior.weights.sum())
-        for k in np.unique(drawn):
-            lifted = prior._parts.matrix(k) / prior.power
-            values, vectors = np.linalg.eigh(lifted)
-            h[drawn == k] = h[drawn == k] @ (vectors * np.sqrt(np.maximum(values, 0))).T
-    return receiver.observe(h, rng)
+    return receiver.observe(prior._draw(count, rng), rng)

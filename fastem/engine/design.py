@@ -6,6 +6,7 @@ import numpy as np
 
 from fastem.model.lags import Shape
 from fastem.priors.covariance import Covariances
+from fastem_kernels import flops
 from fastem_kernels.linear import padded
 
 
@@ -23,6 +24,8 @@ class Design:
     path: str  # as asked for: "auto", "dense" or "fft"
     double: bool
     one_bit: bool
+    ideal: bool = True  # whether all antennas have one response
+    offset: bool = False
 
     @property
     def n(self) -> int:
@@ -43,6 +46,31 @@ class Design:
     def dense(self) -> bool:
         """Whether the filters are dense."""
         return self.path == "dense" or (self.path == "auto" and self.structure.prefers_dense(self.shape, self.rank))
+
+    @property
+    def matched_flops(self) -> int:
+        """The operations of Aᴴr."""
+        return self.width * self._pilot_flops[1]
+
+    @property
+    def step_flops(self) -> int:
+        """The operations of the quantizer's step on all samples."""
+        return 2 * self.n_pilots * self.width * flops.adc(self.one_bit, self.offset, self.double)[1]
+
+    @property
+    def e_step_flops(self) -> int:
+        """The operations of one E-step."""
+        step = flops.adc(self.one_bit, self.offset, self.double)[1]
+        return flops.e_step(self.width, self.n_pilots, *self._pilot_flops, step)
+
+    @property
+    def derivative_flops(self) -> int:
+        """The operations of one gradient and Hessian."""
+        return flops.derivatives(self.width, self.n_pilots, self.e_step_flops, self.ideal)
+
+    @property
+    def _pilot_flops(self) -> tuple[int, int]:
+        return flops.through_response(*flops.vector(self.n_pilots), 1, self.ideal)
 
     def __post_init__(self) -> None:
         if self.path == "fft" and self.structure.path != "fft":

@@ -7,26 +7,22 @@ from numpy.typing import ArrayLike
 
 from fastem import checks
 from fastem.checks import Array
+from fastem.engine.assembly import front_pipeline
 from fastem.engine.batch import read_batch
-from fastem.engine.plan import Options, Plan
 from fastem.engine.runner import Runner
 from fastem.model.receiver import Receiver
-from fastem.priors.covariance import Circulant
-from fastem.priors.mixture import GaussianMixture
-from fastem_kernels import entry
 
 
 @lru_cache(maxsize=2)
-def _least_squares(receiver: Receiver, n: int, power: float) -> Runner:
-    white = GaussianMixture(np.ones(1), Circulant((1, n), np.full((1, 1, n), power)))
-    return Plan(white, receiver, Options("ls", "fast", np.complex64, None, None, 1, "auto", np.inf)).runner
+def _runner(receiver: Receiver, n: int, power: float) -> Runner:
+    return Runner(front_pipeline(receiver, n, power), np.dtype(np.float32), 1)
 
 
 def statistics_of(r: Array, receiver: Receiver, power: float, noise_var: Array) -> tuple[Array, Array]:
     """The statistic z (T, N) that selections see, at unit power, and its noise variance v (T,)."""
-    runner = _least_squares(receiver, r.shape[-1], power)
-    out = runner.outputs(entry.STATISTIC, len(r))
-    runner.run(entry.STATISTIC, read_batch(r, receiver, r.shape[-1], noise_var, None), out)
+    runner = _runner(receiver, r.shape[-1], power)
+    out = runner.outputs("statistics", len(r))
+    runner.run("statistics", read_batch(r, receiver, r.shape[-1], noise_var, 1.0), out)
     return out.h.view(np.complex64), out.scores[:, 0]
 
 
@@ -40,8 +36,8 @@ def matched_filter(r: ArrayLike, receiver: Receiver, n: int | None) -> Array:
             "r is packed bits of under 4 pilots, whose length does not tell N; expected array_shape=(1, N)"
         )
     n = n or (4 * values.shape[-1] // receiver.n_pilots if values.dtype == np.uint8 else values.shape[-1])
-    runner, batch = _least_squares(receiver, n, 1.0), read_batch(values, receiver, n, None, None)
-    out = runner.outputs(entry.ESTIMATE, len(batch))
-    runner.run(entry.ESTIMATE, batch, out)
+    runner, batch = _runner(receiver, n, 1.0), read_batch(values, receiver, n, None, 1.0)
+    out = runner.outputs("estimate", len(batch))
+    runner.run("estimate", batch, out)
     level = np.sqrt(0.5) if quantizer.is_sign else abs(quantizer.levels).max()
     return out.h.view(np.complex64) * np.float32(np.linalg.norm(receiver.pilots) / level)

@@ -59,7 +59,12 @@ class NativeEstimator:
 
         r is a contiguous complex (P, N) array, and h a contiguous (N,) array of the estimator's dtype.
         """
-        function, context, size, adc = self.function, self.context, self.workspace_bytes, self._runner.pipeline.adc
+        function, context, size, adc = (
+            self.function,
+            self.context,
+            self.workspace_bytes,
+            self._runner.pipeline.likelihood.adc,
+        )
         shape, item = (adc.n_pilots, adc.n_antennas), 2 * self._runner.real.itemsize
 
         def estimate(r: Any, noise_var: float, gain: float, h: Any, workspace: Any) -> int:

@@ -7,14 +7,19 @@ from functools import cached_property
 import numpy as np
 
 from fastem.checks import Array
-from fastem.engine.adc import adc_table, normalised, typical_shifts, unit_pilots
 from fastem.engine.design import Design
+from fastem.engine.likelihood import likelihood_table, normalised, unit_pilots
+from fastem.engine.statistic import statistic_table, typical_shifts
 from fastem.model.laws import law_of
 from fastem.model.receiver import Receiver
 from fastem.priors.base import ConditionalPrior, Prior
 from fastem.priors.covariance import Covariances
 from fastem.priors.covariance.full import dense_table
 from fastem.priors.mixture import GaussianMixture
+from fastem.priors.path_loss import UNKNOWN, PathLoss
+from fastem_kernels import flops
+from fastem_kernels.gain import Gauge
+from fastem_kernels.likelihood import Likelihood
 from fastem_kernels.runtime.image import Image
 from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.selection.base import Selection
@@ -34,18 +39,27 @@ def factor_all(structure: Structure, real: np.dtype, shifts: Sequence[float], st
     return determinants
 
 
+def gauge_table(likelihood: Likelihood, receiver: Receiver, path_loss: PathLoss, real: np.dtype) -> Gauge:
+    """The statistic, and the distribution under which gains are inferred."""
+    statistic = statistic_table(likelihood, receiver, real)
+    return Gauge(statistic=statistic, **path_loss._asdict(), flops=flops.dot(2 * likelihood.pilots.width))
+
+
 class Parts:
-    """A prior and a receiver in normalised units. `solves_at` names the shift that the method filters with."""
+    """A prior and a receiver in normalised units.
 
-    # The fast selection, which "map" asks a second time
-    selection: Selection | None = None
+    `solves_at` names the shift that the method filters with, and `negligible` is a gain that its filters may leave out.
+    """
 
-    def __init__(self, design: Design, prior: Prior, receiver: Receiver, solves_at: str | None, floor: float) -> None:
+    def __init__(
+        self, design: Design, prior: Prior, receiver: Receiver, solves_at: str | None, floor: float, negligible: float
+    ) -> None:
         self.design, self.prior, self.receiver, self.solves_at = design, prior, receiver, solves_at
-        self.real, self.pilots, self.floor = design.real, unit_pilots(receiver), floor
-        self.unit, self.noise = normalised(receiver, prior.power)
+        self.real, self.pilots, self.floor, self.negligible = design.real, unit_pilots(receiver), floor, negligible
+        self.unit, self.noise = normalised(receiver, design.n, prior.power)
         self.law = law_of(receiver.quantizer, self.unit)
-        self.adc = adc_table(receiver, design.n, self.real)
+        self.likelihood = likelihood_table(receiver, design.n, prior.power, floor, self.real)
+        self.gauge = gauge_table(self.likelihood, receiver, prior._path_loss or UNKNOWN, self.real)
 
     @cached_property
     def conditional(self) -> tuple[Selection, Structure, Root] | None:
@@ -70,13 +84,15 @@ class Parts:
         if self.conditional:
             return self.conditional[1]
         spread, shift = typical_shifts(self.receiver, self.prior.power, self.floor, self.real)
-        solving = {"noise": self.noise, "shift": shift, None: None}[self.solves_at]
+        solving = {"noise": self.noise / self.likelihood.peak, "shift": shift, None: None}[self.solves_at]
         table = (
-            dense_table(self.covariances, self.real, solving)
+            dense_table(self.covariances, self.real, solving, self.negligible)
             if self.design.dense
             else self.covariances.table(self.real)
         )
-        shifts = [scoring_spread(spread, shift)] + ([solving, spread] if solving else [])
+        shifts = (
+            [scoring_spread(spread, shift)] + ([solving] if solving else []) + [spread] * (self.solves_at == "shift")
+        )
         states = aligned(len(shifts) * table.n_components * table.state_size, self.real)
         determinants = factor_all(table, self.real, shifts, states).ravel()
         return dataclasses.replace(

@@ -1,16 +1,19 @@
 """An estimator's checked options, its runner, and the batches that need other tables than its own."""
 
+import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fastem import checks, threads
 from fastem.checks import Array
-from fastem.engine.assembly import assemble, check_memory
+from fastem.engine.assembly import assemble, check_front_end, check_memory
 from fastem.engine.batch import Batch, Outputs
 from fastem.engine.design import Design
+from fastem.engine.likelihood import unit_response
 from fastem.engine.methods import METHODS
 from fastem.engine.runner import Runner
 from fastem.engine.selections import SELECTIONS
@@ -19,9 +22,11 @@ from fastem.priors.base import Prior
 from fastem.priors.covariance import Toeplitz
 from fastem.priors.genie import GeniePrior
 from fastem.priors.mixture import GaussianMixture
+from fastem_kernels.gain import AUTO
 
 PATHS = ("auto", "dense", "fft")
 MAX_REBUILDS = 16
+GAIN_STEP_DB = 3.0
 
 
 def is_double(dtype: Any) -> bool:
@@ -79,6 +84,8 @@ def _design(prior: Prior, receiver: Receiver, options: Options) -> Design:
         path,
         double,
         one_bit,
+        ideal=bool((unit_response(receiver, prior.n_antennas)[0] == 1).all()),
+        offset=bool(receiver.offsets(prior.n_antennas).any()),
     )
 
 
@@ -100,6 +107,7 @@ class Plan:
         self.one_by_one = self.is_genie and (self.method.tied or prior.array_shape[0] > 1)
         if self.method.tied and not isinstance(prior, GaussianMixture | GeniePrior):
             raise ValueError(f"method is {options.method!r} for a {type(prior).__name__}; expected 'map', 'ep' or 'em'")
+        check_front_end(self.design)
         check_memory(self.design, options.memory_limit)
         if self.one_by_one and isinstance(prior, GeniePrior):
             self.runner: Runner = Plan(prior._gaussian(0), receiver, options).runner
@@ -107,7 +115,12 @@ class Plan:
             pipeline = assemble(self.design, self.method, prior, receiver)
             self.runner = Runner(pipeline, self.design.real, threads.resolve(options.threads))
 
-    def run(self, task: int, batch: Batch, out: Outputs) -> None:
+    @property
+    def default_gain(self) -> float | str:
+        """What a call without `gain=` uses."""
+        return "auto" if self.prior._path_loss else 1.0
+
+    def run(self, task: str, batch: Batch, out: Outputs) -> None:
         """Fill `out`."""
         if self.is_genie and isinstance(self.prior, GeniePrior) and len(batch) != len(self.prior):
             raise ValueError(
@@ -115,22 +128,40 @@ class Plan:
             )
         if not len(batch):
             return
-        usual = (
-            not self.runner.pipeline.tied or ((batch.noise_var == self.receiver.noise_var) & (batch.gain == 1)).all()
-        )
-        if usual and not self.one_by_one:
+        tied = self.runner.pipeline.tied
+        if not self.one_by_one and (
+            not tied or ((batch.noise_var == self.receiver.noise_var) & (batch.gain == 1)).all()
+        ):
             self.runner.run(task, batch, out)
             return
+        if tied:
+            check_memory(self.design, self.options.memory_limit, copies=2)
+            batch = self._with_few_gains(batch) if batch.gain[0] == AUTO else batch
         for positions, mixture in self._groups(batch):
-            noise_var, gain = batch.noise_var[positions[0]], batch.gain[positions[0]]
-            scaled = GaussianMixture(mixture.weights, mixture._parts.scaled(gain))
-            runner = Plan(
-                scaled, Receiver(self.receiver.pilots, noise_var, self.receiver.quantizer), self.options
-            ).runner
-            part, results = batch.take(positions), runner.outputs(task, len(positions))
-            part.gain[:] = 1
-            runner.run(task, part, results)
-            out.put(positions, results)
+            out.put(positions, self._run_rebuilt(task, batch.take(positions), mixture, bool(out.report.size)))
+
+    def _run_rebuilt(self, task: str, part: Batch, mixture: GaussianMixture, described: bool) -> Outputs:
+        """Run observations of one noise variance and gain, on tables that live only as long as this call."""
+        gain = float(part.gain[0]) if self.runner.pipeline.tied else 1.0
+        scaled = GaussianMixture(mixture.weights, mixture._parts.scaled(gain))
+        runner = Plan(scaled, self.receiver.replace(noise_var=part.noise_var[0]), self.options).runner
+        results = runner.outputs(task, len(part), described)
+        runner.run(task, dataclasses.replace(part, gain=part.gain / gain), results)
+        results.gain[:] *= gain
+        return results
+
+    @cached_property
+    def _scout(self) -> "Plan":
+        options = dataclasses.replace(self.options, method="map", selection="fast", tol=None, max_iter=None)
+        return Plan(self.prior, self.receiver, options)
+
+    def _with_few_gains(self, batch: Batch) -> Batch:
+        """Infer the gains with "map", and round them to as few levels as there may be sets of tables."""
+        found = self._scout.runner.outputs("estimate", len(batch), True)
+        self._scout.run("estimate", batch, found)
+        decibels, levels = 10 * np.log10(found.gain[:, 0]), MAX_REBUILDS // len(np.unique(batch.noise_var))
+        step = max(GAIN_STEP_DB, np.ptp(decibels) / max(levels - 2, 1))
+        return dataclasses.replace(batch, gain=10 ** (np.round(decibels / step) * step / 10))
 
     def _groups(self, batch: Batch) -> Iterator[tuple[Array, GaussianMixture]]:
         if isinstance(self.prior, GeniePrior):

@@ -82,7 +82,7 @@ def exact_table(parts: Parts) -> Selection:
             lapack.ztrtri(lower, lower=True, overwrite_c=True)[0], parts.real
         )
     whitening = Whitening(size=padded(size), stride=count, panels=panels, offsets=offsets)
-    return Exact(n_components=count, adc=parts.adc, whitening=whitening, vector=Scratch(2 * padded(size)))
+    return Exact(n_components=count, adc=parts.likelihood.adc, whitening=whitening, vector=Scratch(2 * padded(size)))
 
 
 def exact_cost(design: Design, n_candidates: int) -> Budget:
@@ -116,7 +116,7 @@ def circulant_table(parts: Parts) -> Selection:
         triangles.reshape(count, -1)[k] = by_vector.ravel()
     dft, spectra = layout.dft_table(design.shape, parts.real), Scratch(2 * len(pilot) * design.width)
     return ExactCirculant(
-        n_components=count, adc=parts.adc, dft=dft, triangles=triangles, offsets=offsets, spectra=spectra
+        n_components=count, adc=parts.likelihood.adc, dft=dft, triangles=triangles, offsets=offsets, spectra=spectra
     )
 
 

@@ -25,6 +25,8 @@ from fastem.model.scm import Simulation
 from fastem.priors.base import Prior
 from fastem.priors.genie import GeniePrior
 
+SNR_DB = (-10, -5, 0, 5, 10, 15, 20)
+
 
 @dataclass(frozen=True)
 class Curve:
@@ -53,12 +55,12 @@ def measure(
     h: Array, prior: Prior, curve: tuple[Any, ...], receiver: Receiver, snr_db: float, seed: int, r: Array | None = None
 ) -> Point:
     """Evaluate one point. The noise depends on the seed alone, so all curves see the same."""
-    label, method, selection, count, options = curve
+    label, method, selection, count, options, gain = curve
     h, prior = h[:count], prior[:count] if isinstance(prior, GeniePrior) else prior
     r = receiver.observe(h, seed) if r is None else r[:count]
     estimator = Estimator(prior, receiver, method, selection, **options)
     start = time.perf_counter()
-    result = estimator.solve(r)
+    result = estimator.solve(r, gain=gain)
     seconds = time.perf_counter() - start
     nmse, margin = ratio_with_margin_db(energies(result.h - h), energies(h))
     n_components = getattr(prior, "n_components", 1) if METHODS[method].selects else 1
@@ -91,12 +93,15 @@ def sweep(
     h: ArrayLike | Simulation,
     priors: Prior | Mapping[str, Prior] | None = None,
     methods: Sequence[str] = ("map",),
-    snr_db: ArrayLike = (-10, -5, 0, 5, 10, 15, 20),
+    snr_db: ArrayLike = SNR_DB,
     pilots: int | Sequence[int | ArrayLike] = 16,
     *,
     selection: str = "fast",
     curves: Sequence[Curve] = (),
     quantizer: Quantizer | Callable[[float], Quantizer] | None = None,
+    offset: ArrayLike | None = None,
+    response: ArrayLike | None = None,
+    gain: float | str | None = None,
     seed: int = 0,
     cache: PathLike | None = None,
     client: Any = None,
@@ -113,6 +118,8 @@ def sweep(
         selection: for all of `priors` × `methods`.
         curves: further estimators, each with settings of its own.
         quantizer: one bit by default; or a function from the received power to a `Quantizer`, as a gain control.
+        offset, response: of the receiver.
+        gain: for every estimate: a number or "auto".
         seed: of the noise, which all curves share.
         cache: a folder for finished points, from which an interrupted sweep resumes. A point is
             reused only for the same channels, prior, settings and code.
@@ -124,6 +131,7 @@ def sweep(
         raise ValueError(f"h is {channels.dtype}{channels.shape}; expected complex channels (T, N) with some power")
     power = 1.0 if isinstance(h, Simulation) else float(energies(channels).mean() / channels.shape[1])
     every, seed = [*_curves(priors, methods, selection), *curves], checks.count("seed", seed, 0)
+    gain = gain if gain is None or isinstance(gain, str) else checks.positive("gain", gain)
     if not every:
         raise ValueError("priors and curves are both empty; expected something to sweep")
     for curve in every:
@@ -134,7 +142,7 @@ def sweep(
             )
     data_key, prior_keys = (
         digest(channels),
-        {id(c.prior): digest(c.prior._shape, *map(np.asarray, c.prior._arrays().values())) for c in every},
+        {id(c.prior): digest(c.prior._shape, *map(np.asarray, c.prior._stored_arrays().values())) for c in every},
     )
 
     jobs: dict[str, tuple[Any, ...]] = {}
@@ -145,7 +153,7 @@ def sweep(
             noise_var = power * 10 ** (-snr / 10)
             received = power * float(np.mean(abs(vector) ** 2)) + noise_var
             adc = quantizer if quantizer is None or isinstance(quantizer, Quantizer) else quantizer(received)
-            receiver = Receiver(vector, noise_var, adc)
+            receiver = Receiver(vector, noise_var, adc, offset=offset, response=response)
             for i, curve in enumerate(every):
                 if receiver.n_pilots <= (curve.max_pilots or receiver.n_pilots):
                     settings = (
@@ -154,12 +162,15 @@ def sweep(
                         curve.selection,
                         min(curve.n_samples or len(channels), len(channels)),
                         dict(curve.options),
+                        gain,
                     )
                     key = digest(
                         data_key,
                         prior_keys[id(curve.prior)],
                         settings,
                         receiver.pilots,
+                        receiver.offset,
+                        receiver.response,
                         noise_var,
                         receiver.quantizer._key(),
                         snr,

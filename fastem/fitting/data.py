@@ -1,6 +1,7 @@
 """Training channels, read a chunk at a time from memory, a memory map or a Dask array."""
 
 import operator
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial, reduce
 from typing import Any, TypeVar
@@ -10,10 +11,21 @@ from numpy.typing import ArrayLike
 
 from fastem import checks
 from fastem.checks import Array
+from fastem.priors.path_loss import PathLoss
 from fastem.threads import spans
 
 Sum = TypeVar("Sum")
+Prepare = Callable[[Array], Array]
 CHUNK_VALUES = 2**19
+RAYLEIGH = np.pi**2 / 6  # the variance of the log-power of one fading path, which no other fading exceeds
+HARMLESS = 0.2  # a variance of the log-power, 2 dB squared, that a mixture absorbs
+NEIGHBOURS = 1024
+
+
+def powers(rows: Array) -> Array:
+    """The mean of |h|² along the last axis, in float64."""
+    parts = np.ascontiguousarray(rows, complex).view(float)
+    return np.einsum("...n,...n->...", parts, parts) / rows.shape[-1]
 
 
 def _chunks(h: Array, gain: Array, n_components: int) -> Iterator[tuple[int, Array]]:
@@ -23,53 +35,104 @@ def _chunks(h: Array, gain: Array, n_components: int) -> Iterator[tuple[int, Arr
         yield start, rows if (scales == 1).all() else rows / np.sqrt(scales)
 
 
-def _sum_block(function: Callable[[int, Array], Sum], n_components: int, offset: int, gain: Array, h: Array) -> Sum:
-    gains = np.broadcast_to(gain, len(h))
-    return reduce(operator.add, (function(offset + start, rows) for start, rows in _chunks(h, gains, n_components)))
+def _add(first: Any, second: Any) -> Any:
+    return second if first is None else first if second is None else operator.add(first, second)
 
 
-def _energy(start: int, rows: Array) -> float:
+def _sum_block(
+    function: Callable[[int, Array], Any], prepare: Prepare, size: int, offset: int, gain: Array, h: Array
+) -> Any:
+    chunks = ((start, prepare(rows)) for start, rows in _chunks(h, np.broadcast_to(gain, len(h)), size))
+    return reduce(_add, (function(offset + start, rows) for start, rows in chunks if len(rows)), None)
+
+
+def _power_sums(start: int, rows: Array) -> Array:
+    """Over the rows that are not zero: their number, and the sums of the power, its log and the square of that."""
     if not (good := np.isfinite(rows).all(axis=1)).all():
         raise ValueError(
             f"h has a value that is not finite in row {start + int(np.argmin(good))}; expected finite channels"
         )
-    parts = np.ascontiguousarray(rows, complex).view(float)
-    return float(np.einsum("tn,tn->", parts, parts))
+    power = powers(rows)
+    logs = np.log(power[power > 0])
+    return np.array([len(logs), power.sum(), logs.sum(), logs @ logs])
+
+
+def _unblocked(rows: Array) -> Array:
+    return rows[powers(rows) > 0]
+
+
+def _shapes(power: float, rows: Array) -> Array:
+    own = powers(rows)
+    return rows[own > 0] * np.sqrt(power / own[own > 0, None])
+
+
+def fading_variance(rows: Array) -> float:
+    """A bound on the variance of the log-power that fading explains.
+
+    Only channels of few paths fade deeply, and those point where some other sample does.
+    """
+    directions = (rows / np.linalg.norm(rows, axis=1, keepdims=True)).astype(np.complex64)
+    coherence = abs(directions @ directions.conj().T) ** 2
+    np.fill_diagonal(coherence, 0)
+    return float(RAYLEIGH * coherence.max(axis=1).mean())
 
 
 class Channels:
-    """Checked channels (T, N) with their known gains."""
+    """Checked channels (T, N) with their known gains, and without rows of zeros.
 
-    def __init__(self, h: Any, gain: ArrayLike | None = None) -> None:
+    If their power varies beyond fading, `path_loss` says how, and every row is read at the mean `power`.
+    """
+
+    def __init__(self, h: Any, gain: ArrayLike | None = None, *, one_power: bool = False) -> None:
         self.distributed = hasattr(h, "__dask_graph__")
         array: Any = h if self.distributed else checks.as_array("h", h)
         if array.dtype.kind != "c":
             raise TypeError(f"h has dtype {array.dtype}; expected complex channels (T, N)")
         if array.ndim != 2 or not array.size > 0:
             raise ValueError(f"h has shape {array.shape}; expected (T, N): samples, then antennas")
-        self.h, (self.count, self.n) = array.rechunk({1: -1}) if self.distributed else array, array.shape
-        self.gain = checks.positives("gain", 1.0 if gain is None else gain, (self.count,))
-        self.power = self.sum(_energy) / array.size
+        self.h, (self.length, self.n) = array.rechunk({1: -1}) if self.distributed else array, array.shape
+        self.gain = checks.positives("gain", 1.0 if gain is None else gain, (self.length,))
+        self.prepare: Prepare = np.asarray
+        count, total, first, second = self.sum(_power_sums).tolist()
+        self.count, self.power = int(count), total / max(count, 1)
         if not 0 < self.power < np.inf:
             raise ValueError(f"h has the mean power {self.power}; expected a finite power > 0")
+        if self.count < self.length:
+            self.prepare = _unblocked
+            if not one_power:
+                blocked = f"{self.length - self.count} of {self.length} channels are all zero"
+                warnings.warn(f"{blocked}, as those of blocked users are; they are left out", stacklevel=3)
+        self.path_loss: PathLoss | None = None
+        variance = second / count - (first / count) ** 2
+        # The variance of one path's log-power is itself known to √(4.4 / T) of its size.
+        excess = variance - HARMLESS - 3 * RAYLEIGH * np.sqrt(4.4 / count)
+        if not one_power and excess > 0 and excess > fading_variance(self.sample(NEIGHBOURS, np.random.default_rng(0))):
+            self.path_loss = PathLoss(first / count - float(np.log(self.power)), variance)
+            self.prepare = partial(_shapes, self.power)
 
     def sum(self, function: Callable[[int, Array], Sum], n_components: int = 1) -> Sum:
         """Add up `function(position, rows)` over all chunks, always in the same order."""
+        summing: Any = partial(_sum_block, function, self.prepare, n_components)
         if not self.distributed:
-            return _sum_block(function, n_components, 0, self.gain, self.h)
+            return summing(0, self.gain, self.h)
         import dask
 
         edges, terms = np.cumsum([0, *self.h.chunks[0]]).tolist(), []
-        summing = dask.delayed(partial(_sum_block, function, n_components))  # one copy of the model in the graph
+        summing = dask.delayed(summing)  # one copy of the model in the graph
         for start, stop, block in zip(edges[:-1], edges[1:], self.h.to_delayed().ravel(), strict=True):
             if stop > start:
                 gain = self.gain[start:stop] if self.gain.strides[0] else self.gain[:1]
                 terms.append(summing(start, gain, block))
         while len(terms) > 1:
-            terms = [reduce(operator.add, terms[i : i + 4]) for i in range(0, len(terms), 4)]
-        total: Sum = terms[0].compute()
-        return total
+            terms = [dask.delayed(reduce)(_add, terms[i : i + 4]) for i in range(0, len(terms), 4)]
+        return terms[0].compute()
 
     def rows(self, positions: Array) -> Array:
-        """Some rows, without their gains."""
-        return np.asarray(self.h[positions]) / np.sqrt(self.gain[positions, None])
+        """The rows at some of the `length` positions, without their gains. Rows of zeros are left out."""
+        return self.prepare(np.asarray(self.h[positions]) / np.sqrt(self.gain[positions, None]))
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        """About this many random rows, and at least one."""
+        size = min(self.length, count * self.length // self.count)
+        rows = self.rows(np.sort(rng.choice(self.length, size, replace=False)))
+        return rows if len(rows) else self.sample(2 * count, rng)

@@ -13,6 +13,7 @@ from fastem.priors.covariance import Circulant, Covariances, Factored, Full, Toe
 
 FLOOR = 1e-6  # of each component's own power
 WORKING_FLOOR = 1e-4  # while iterating, so that no component is spent on detail that noise will hide
+PLENTY = 2  # samples for each component and antenna that feed every component
 SLIGHT = 0.003
 STARVED = 0.05  # of the mean count
 SHARES_FROM = 4  # samples for each antenna
@@ -43,7 +44,6 @@ class Learner(ABC):
         self.shape, self.n = shape, shape[0] * shape[1]
         self.carried: Array | None = None  # for each component, what its next fit starts from
         self.splits = 0
-        self.plenty = False  # whether there are samples enough to feed every component
 
     def revive(self, statistics: Statistics, rng: np.random.Generator) -> Statistics:
         """Give each starved component half of a large one, while one is large enough to share."""
@@ -68,7 +68,7 @@ class Learner(ABC):
         cross = 0.4 * np.exp(2j * np.pi * rng.random()) * np.outer(first, second.conj())
         return cross + cross.conj().T
 
-    def update(self, statistics: Statistics, final: bool = False) -> tuple[Array, Covariances]:
+    def update(self, statistics: Statistics, n_samples: int, final: bool = False) -> tuple[Array, Covariances]:
         """Return weights and covariances.
 
         Each sample covariance is drawn toward the whole set's, scaled to its own power, as the
@@ -93,7 +93,8 @@ class Learner(ABC):
             else np.zeros(1)
         )
         if not final:
-            share = np.median(share, keepdims=True) if self.plenty else share * (share > SLIGHT)
+            plenty = n_samples >= PLENTY * len(counts) * self.n
+            share = np.median(share, keepdims=True) if plenty else share * (share > SLIGHT)
         samples += _each(share, whole) * (targets - samples)
         # A small set cannot rule out the directions that it has not seen.
         unseen = self.unseen(whole) / statistics.counts.sum() * min(4 * self.n / statistics.counts.sum(), 1) ** 2

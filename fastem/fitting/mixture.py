@@ -19,7 +19,6 @@ from fastem.model.lags import Shape
 from fastem.priors.mixture import FitReport, GaussianMixture
 
 START_SAMPLES = 64  # for each component
-PLENTY = 2  # samples for each component and antenna
 SEARCH_SAMPLES = 50_000
 SEARCH_ITERATIONS = 25
 MAX_AUTO = 256
@@ -45,10 +44,8 @@ def run_em(
 ) -> GaussianMixture:
     """Fit `count` components."""
     scale, threads = data.power**-0.5, threading.resolve(schedule.threads)
-    subset = np.sort(rng.choice(data.count, min(data.count, max(START_SAMPLES * count, 1024)), replace=False))
-    rows = data.rows(subset) * scale
+    rows = data.sample(max(START_SAMPLES * count, 1024), rng) * scale
     statistics = learner.step.labelled(rows, first_members(rows, count, learner.shape, rng), learner.shape, threads)
-    learner.plenty = data.count >= PLENTY * count * data.n
     history: list[float] = []
     converged = False
     with tqdm(
@@ -56,7 +53,8 @@ def run_em(
     ) as bar:
         while len(history) < schedule.max_iter and not converged:
             model = learner.update(
-                learner.revive(statistics, rng) if 0 < len(history) <= schedule.max_iter // 2 else statistics
+                learner.revive(statistics, rng) if 0 < len(history) <= schedule.max_iter // 2 else statistics,
+                data.count,
             )
             statistics = data.sum(learner.step(*model, scale, 1 if data.distributed else threads), count)
             history.append(float(statistics.log_likelihood / data.count - data.n * np.log(data.power)))
@@ -66,16 +64,19 @@ def run_em(
     if schedule.progress:
         outcome = "converged" if converged else "stopped at max_iter, not converged,"
         bar.write(f"{count} components: {outcome} after {len(history)} iterations", file=sys.stderr)
-    weights, covariances = learner.update(statistics, final=True)
-    return GaussianMixture(weights, covariances.scaled(data.power), FitReport(converged, len(history), tuple(history)))
+    weights, covariances = learner.update(statistics, data.count, final=True)
+    report = FitReport(converged, len(history), tuple(history))
+    # Gains are relative to the power of the prior, which a structure need not have kept.
+    power = data.power / float(weights @ covariances.powers()) if data.path_loss else data.power
+    return GaussianMixture(weights, covariances.scaled(power), report, data.path_loss)
 
 
 def choose_count(data: Channels, learner: Callable[[], Learner], schedule: Schedule, rng: np.random.Generator) -> int:
     """Double the components until the likelihood of a held-out fifth has twice failed to rise."""
     if data.count < 10:
         return 1
-    rows = rng.permutation(data.rows(np.sort(rng.choice(data.count, min(data.count, SEARCH_SAMPLES), replace=False))))
-    held_out, training = rows[: len(rows) // 5], Channels(rows[len(rows) // 5 :])
+    rows = rng.permutation(data.sample(SEARCH_SAMPLES, rng))
+    held_out, training = rows[: len(rows) // 5], Channels(rows[len(rows) // 5 :], one_power=True)
     brief, best, best_score, count = (
         replace(schedule, max_iter=min(schedule.max_iter, SEARCH_ITERATIONS)),
         1,
@@ -117,6 +118,9 @@ def fit_gmm(
     threads: int | None = None,
 ) -> GaussianMixture:
     """Learn a zero-mean Gaussian mixture from channels. `prior.fit_report` says whether it converged.
+
+    If the channels' power varies beyond fading, the mixture learns their shapes and `prior.path_loss_db`
+    their powers. Channels that are all zero are left out, with a warning.
 
     Args:
         h: complex (T, N) channels at any scale: an array, a memory map or a Dask array.

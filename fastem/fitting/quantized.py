@@ -7,10 +7,11 @@ from numpy.typing import ArrayLike
 
 from fastem import checks
 from fastem.checks import Array, Seed
-from fastem.engine.adc import unit_pilots
 from fastem.engine.front import matched_filter
+from fastem.engine.likelihood import unit_pilots
+from fastem.fitting.data import Channels
 from fastem.fitting.learners import FLOOR, LEARNERS
-from fastem.fitting.mixture import fit_gmm
+from fastem.fitting.mixture import Schedule, fit
 from fastem.model.lags import Shape
 from fastem.model.laws import law_of, observation_covariance
 from fastem.model.receiver import Receiver
@@ -101,11 +102,19 @@ def fit_gmm_quantized(
     """
     checks.instance("receiver", receiver, Receiver, "a Receiver")
     power = None if power is None else checks.positive("power", power)
-    y = matched_filter(r, receiver, None if array_shape is None else int(np.prod(array_shape)))
-    seen = fit_gmm(
-        y, n_components, structure, seed, max_iter, tol, array_shape=array_shape, progress=progress, threads=threads
+    if receiver.n_antennas and (
+        receiver.offsets(receiver.n_antennas).any() or (receiver.responses(receiver.n_antennas) != 1).any()
+    ):
+        raise ValueError(
+            "receiver has an offset or a response; expected an ideal one, or fit_gmm on estimated channels"
+        )
+    kind, schedule = (
+        LEARNERS[checks.one_of("structure", structure, LEARNERS)],
+        Schedule(max_iter, tol, progress, threads),
     )
-    recovery, shape = Recovery(receiver), seen.array_shape
+    y = matched_filter(r, receiver, None if array_shape is None else int(np.prod(array_shape)))
+    shape, recovery = checks.array_shape(array_shape, y.shape[1]), Recovery(receiver)
+    seen = fit(Channels(y, one_power=True), n_components, lambda: kind(shape), schedule, seed)
     if power is None and not recovery.identifiable(seen.power):
         warnings.warn("these observations do not show the channel's power, so 1 is assumed; pass power=", stacklevel=2)
         power = 1.0

@@ -17,13 +17,12 @@ LEARNING_RATE = 3e-3
 NOISE_RANGE_DB = 15.0
 
 
-def _examples(
-    data: Channels, positions: Array, receiver: Receiver, rng: np.random.Generator
-) -> tuple[Array, Array, Array]:
+def _examples(data: Channels, h: Array, receiver: Receiver, rng: np.random.Generator) -> tuple[Array, Array, Array]:
     """Unit-power channels, and the statistics of fresh observations with their noise."""
-    h = data.rows(np.sort(positions))
     offsets = rng.uniform(-NOISE_RANGE_DB, NOISE_RANGE_DB, len(h)) * (rng.random(len(h)) < 0.5)
     noise_var = receiver.noise_var * 10 ** (offsets / 10)
+    if data.path_loss:  # the channels are read at their mean power, far above the usual one
+        noise_var /= np.exp(data.path_loss.centre)
     z, spread = statistics_of(receiver.observe(h, rng, noise_var=noise_var), receiver, data.power, noise_var)
     return (h / np.sqrt(data.power)).astype(np.complex64), z, np.maximum(spread, 1e-3).astype(np.float32)[:, None]
 
@@ -50,7 +49,7 @@ def fit_vae(
     """
     checks.instance("receiver", receiver, Receiver, "a Receiver")
     data, rng = Channels(h, gain), np.random.default_rng(seed)
-    batches = spans(data.count, BATCH)
+    batches = spans(data.length, BATCH * data.length // data.count)
     steps = checks.count("n_epochs", n_epochs) * len(batches)
     try:
         import torch
@@ -63,9 +62,11 @@ def fit_vae(
     schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: min(20 * (step + 1) / steps, 1 - step / steps))
     with tqdm(total=steps, desc="training", disable=not progress, leave=False) as bar, torch.enable_grad():
         for _ in range(n_epochs):
-            order = rng.permutation(data.count)
+            order = rng.permutation(data.length)
             for start, stop in batches:
-                examples = _examples(data, order[start:stop], receiver, rng)
+                if not len(rows := data.rows(np.sort(order[start:stop]))):
+                    continue
+                examples = _examples(data, rows, receiver, rng)
                 spreads = [min(spreads[0], examples[2].min()), max(spreads[1], examples[2].max())]
                 optimiser.zero_grad()
                 bar.set_postfix_str(f"loss {network.backward(*map(torch.from_numpy, examples)):.3f}", refresh=False)
@@ -73,4 +74,4 @@ def fit_vae(
                 optimiser.step()
                 schedule.step()
                 bar.update()
-    return VaePrior(data.n, network.arrays() | {"power": data.power, "spreads": spreads})
+    return VaePrior(data.n, network.arrays() | {"power": data.power, "spreads": spreads, "log_gain": data.path_loss})

@@ -27,10 +27,14 @@ enum fastem_status {
     FASTEM_BAD_NOISE = -2,       /* noise_var or gain is not finite and positive; or, with exact
                                     selection or "blmmse", not the receiver's and 1 */
     FASTEM_BAD_ARGUMENT = -3,    /* a null or misaligned pointer, or a layout that does not apply */
-    FASTEM_NOT_FINITE = -4       /* the estimate does not fit the estimator's dtype */
+    FASTEM_NOT_FINITE = -4       /* the estimate or its err_var does not fit the estimator's dtype */
 };
 
-/* An observation is P rows of N complex samples, real before imaginary, with no gaps. */
+/* In place of a gain: infer it, as gain="auto" does in Python. */
+#define FASTEM_AUTO_GAIN (-1e300)
+
+/* The receiver's offset and response are part of the context. A dead antenna's samples may hold anything.
+ * An observation is P rows of N complex samples, real before imaginary, with no gaps. */
 enum fastem_layout {
     FASTEM_COMPLEX64 = 0,
     FASTEM_COMPLEX128 = 1,
@@ -42,7 +46,7 @@ typedef int32_t (*fastem_estimate_fn)(
     const void *r,    /* the observation */
     int32_t layout,   /* a fastem_layout */
     double noise_var, /* the complex noise variance */
-    double gain,      /* the channel's power over the prior's; 1 if they agree */
+    double gain,      /* the channel's power over the prior's; 1 if they agree; or FASTEM_AUTO_GAIN */
     void *h,          /* out: N complex numbers, float or double as the estimator's dtype */
     void *err_var,    /* out: N real numbers of the same precision, or NULL to skip the work */
     void *workspace); /* workspace_bytes, uninitialised; aligned to 8 bytes, and best to 64 */

@@ -1,9 +1,12 @@
-"""Pilots, noise and the quantizer: r = Q(a hᵀ + n)."""
+"""Pilots, noise and the front end: r = Q(a (c·h)ᵀ + D + n)."""
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastem import checks
+from fastem.atomic import PathLike
 from fastem.checks import Array, Seed
 from fastem.model.quantizer import Quantizer
 from fastem.threads import spans
@@ -19,11 +22,23 @@ def spiral_pilots(n_pilots: int) -> Array:
 class Receiver:
     """A base station's front end. It cannot be changed once made.
 
-    `pilots` is any complex (P,) vector, `noise_var` the complex variance σ² in the units of the
-    channel's power, and `quantizer` one bit by default.
+    Args:
+        pilots: any complex (P,) vector a.
+        noise_var: the complex variance σ², in the units of the channel's power.
+        quantizer: one bit by default.
+        offset: D, added before the quantizer: (N,) for a DC offset or a comparator's threshold, (P, N) for a dither.
+        response: c, each antenna's complex gain, (N,). 0 is a dead antenna, whose samples are not read.
     """
 
-    def __init__(self, pilots: ArrayLike, noise_var: float, quantizer: Quantizer | None = None) -> None:
+    def __init__(
+        self,
+        pilots: ArrayLike,
+        noise_var: float,
+        quantizer: Quantizer | None = None,
+        *,
+        offset: ArrayLike | None = None,
+        response: ArrayLike | None = None,
+    ) -> None:
         vector = checks.finite("pilots", pilots)
         if vector.ndim != 1 or not vector.size:
             raise ValueError(f"pilots has shape {vector.shape}; expected (P,), such as spiral_pilots(16)")
@@ -33,6 +48,20 @@ class Receiver:
         self._noise_var = checks.positive("noise_var", noise_var)
         self._quantizer = Quantizer.one_bit() if quantizer is None else quantizer
         checks.instance("quantizer", self._quantizer, Quantizer, "a Quantizer, such as Quantizer.uniform(3)")
+        self._offset, self._response = (
+            None if value is None else checks.frozen(checks.finite(name, value), np.complex128)
+            for name, value in (("offset", offset), ("response", response))
+        )
+        if self._response is not None:
+            if self._response.ndim != 1:
+                raise ValueError(f"response has shape {self._response.shape}; expected (N,), a gain for each antenna")
+            if not self._response.any():
+                raise ValueError("response is all zero; expected at least one live antenna")
+        if self._offset is not None:
+            if not self._offset.size or self._offset.shape[:-1] not in ((), (self.n_pilots,)) or not self._offset.ndim:
+                raise ValueError(f"offset has shape {self._offset.shape}; expected (N,) or ({self.n_pilots}, N)")
+            if self._response is not None:
+                self.offsets(len(self._response))
 
     @property
     def pilots(self) -> Array:
@@ -45,6 +74,11 @@ class Receiver:
         return len(self._pilots)
 
     @property
+    def _matrix(self) -> Array:
+        """S, (P, rows)."""
+        return self._pilots[:, None]
+
+    @property
     def noise_var(self) -> float:
         """σ²."""
         return self._noise_var
@@ -53,6 +87,47 @@ class Receiver:
     def quantizer(self) -> Quantizer:
         """Q."""
         return self._quantizer
+
+    @property
+    def offset(self) -> Array | None:
+        """D as it was given, or None."""
+        return self._offset
+
+    @property
+    def response(self) -> Array | None:
+        """c as it was given, or None."""
+        return self._response
+
+    @property
+    def n_antennas(self) -> int | None:
+        """N, if the offset or the response fixes it."""
+        return next((part.shape[-1] for part in (self._offset, self._response) if part is not None), None)
+
+    def offsets(self, n_antennas: int) -> Array:
+        """D as (P, N), also if there is none."""
+        if self._offset is not None and self._offset.shape[-1] != n_antennas:
+            expected = f"({n_antennas},) or ({self.n_pilots}, {n_antennas})"
+            raise ValueError(f"offset has shape {self._offset.shape}; expected {expected}, for {n_antennas} antennas")
+        return np.broadcast_to(0j if self._offset is None else self._offset, (self.n_pilots, n_antennas))
+
+    def responses(self, n_antennas: int) -> Array:
+        """c as (N,), also if there is none."""
+        if self._response is not None and len(self._response) != n_antennas:
+            raise ValueError(
+                f"response has shape {self._response.shape}; expected ({n_antennas},), one for each antenna"
+            )
+        return np.ones(n_antennas, complex) if self._response is None else self._response
+
+    def replace(self, **changes: Any) -> "Receiver":
+        """A copy with some arguments changed."""
+        names = ("pilots", "noise_var", "quantizer", "offset", "response")
+        return Receiver(**{name: getattr(self, name) for name in names} | changes)
+
+    def save(self, path: PathLike) -> None:
+        """Write a versioned JSON file, atomically, for `load_receiver` and the commands' --receiver."""
+        from fastem.model.receiver_file import write_receiver
+
+        write_receiver(self, path)
 
     def observe(self, h: ArrayLike, seed: Seed = None, *, noise_var: ArrayLike | None = None) -> Array:
         """Simulate complex64 observations (..., P, N) of channels (..., N).
@@ -66,16 +141,18 @@ class Receiver:
         *batch, n = channels.shape
         variances = checks.positives("noise_var", self.noise_var if noise_var is None else noise_var, tuple(batch))
         rng, rows = np.random.default_rng(seed), channels.reshape(-1, 1, n)
+        offsets, responses = self.offsets(n), self.responses(n)
         r = np.empty((len(rows), self.n_pilots, n), np.complex64)
         for start, stop in spans(len(rows), max(1, 2**18 // (n * self.n_pilots))):
             y = rng.standard_normal((stop - start, self.n_pilots, 2 * n)).view(complex)
             y *= np.sqrt(variances[start:stop, None, None] / 2)
-            y += self.pilots[:, None] * rows[start:stop]
+            y += self.pilots[:, None] * (rows[start:stop] * responses) + offsets
             r[start:stop] = self.quantizer(y)
         return r.reshape(*batch, self.n_pilots, n)
 
     def __repr__(self) -> str:
-        return f"<Receiver: {self.n_pilots} pilots, noise_var={self.noise_var:.4g}, {self.quantizer!r}>"
+        extras = "".join(f", with {name}" for name in ("offset", "response") if getattr(self, name) is not None)
+        return f"<Receiver: {self.n_pilots} pilots, noise_var={self.noise_var:.4g}, {self.quantizer!r}{extras}>"
 
 
 def packed_size(n_pilots: int, n_antennas: int) -> int:
@@ -93,3 +170,9 @@ def pack_bits(r: ArrayLike) -> Array:
         raise ValueError(f"r is {values.dtype}{values.shape}; expected complex (..., P, N)")
     signs = np.stack([values.real >= 0, values.imag >= 0], axis=-1)
     return np.packbits(signs.reshape(*values.shape[:-2], 2 * values.shape[-2] * values.shape[-1]), axis=-1)
+
+
+def unpack_bits(bits: Array, n_pilots: int, n_antennas: int) -> Array:
+    """The complex64 observations (T, P, N) behind packed bits (T, bytes)."""
+    signs = np.unpackbits(bits, axis=1, count=2 * n_pilots * n_antennas).astype(np.float32) * 2 - 1
+    return (signs * np.float32(0.5**0.5)).view(np.complex64).reshape(-1, n_pilots, n_antennas)

@@ -11,7 +11,7 @@ import numpy as np
 from fastem.atomic import PathLike, replacing
 from fastem.checks import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, SyntaxError, OSError, ValueError)
 
 

@@ -14,8 +14,10 @@ from fastem.model.lags import Shape
 from fastem.priors.base import Prior
 from fastem.priors.covariance import STRUCTURES, Covariances, Factored, Full
 from fastem.priors.covariance.base import TOLERANCE
+from fastem.priors.path_loss import PathLoss
 from fastem.threads import spans
 
+DRAWN_COMPONENTS = 64  # each costs a decomposition
 SCORE_FLOOR = 1e-12  # a singular Gaussian has no density
 
 
@@ -46,14 +48,12 @@ class GaussianMixture(Prior):
 
     _kind = "mixture"
 
-    def __init__(self, weights: Array, parts: Covariances, report: FitReport | None = None) -> None:
+    def __init__(
+        self, weights: Array, parts: Covariances, report: FitReport | None = None, path_loss: PathLoss | None = None
+    ) -> None:
         checks.instance("parts", parts, Covariances, "none: call GaussianMixture.from_covariances")
-        self._weights, self._parts, self._shape, self._report = (
-            checks.frozen(weights, float),
-            parts,
-            parts.shape,
-            report,
-        )
+        self._weights, self._parts, self._shape = checks.frozen(weights, float), parts, parts.shape
+        self._report, self._path_loss = report, path_loss
         if not 0 < self.power < np.inf:
             raise ValueError(f"covariances have the mean power {self.power}; expected a finite power > 0")
 
@@ -142,16 +142,34 @@ class GaussianMixture(Prior):
     def single_gaussian(self) -> "GaussianMixture":
         """The Gaussian with this mixture's covariance: the prior of the "global" baselines."""
         covariance = sum(weight * self._parts.matrix(k) for k, weight in enumerate(self._weights))
-        return GaussianMixture(np.ones(1), Full.project(np.asarray(covariance)[None], self._shape))
+        return GaussianMixture(
+            np.ones(1), Full.project(np.asarray(covariance)[None], self._shape), None, self._path_loss
+        )
+
+    def _draw(self, count: int, rng: np.random.Generator) -> Array:
+        h, shares = super()._draw(count, rng), self._weights / self._weights.sum()
+        drawn = np.resize(rng.choice(self.n_components, min(count, DRAWN_COMPONENTS), p=shares), count)
+        for k in np.unique(drawn):
+            values, vectors = np.linalg.eigh(self._parts.matrix(k) / self.power)
+            h[drawn == k] = h[drawn == k] @ (vectors * np.sqrt(np.maximum(values, 0))).T
+        return h
+
+    def _antenna_powers(self) -> Array:
+        return self._weights @ np.array([self._parts.matrix(k).diagonal().real for k in range(self.n_components)])
 
     def score(self, h: ArrayLike) -> float:
-        """The mean log-likelihood of channels (..., N), with eigenvalues floored at 1e-12 of the power."""
+        """The mean log-likelihood of channels (..., N), with eigenvalues floored at 1e-12 of the power.
+
+        Under a prior with path loss it is that of their shapes: each channel is first scaled to the prior's power.
+        """
         channels = checks.as_array("h", h)
         if channels.shape[-1:] != (self.n_antennas,) or not channels.size:
             raise ValueError(f"h has shape {channels.shape}; expected (..., {self.n_antennas})")
         rows, total = channels.reshape(-1, self.n_antennas), 0.0
         for start, stop in spans(len(rows), max(1, 2**21 // max(self.n_antennas, self.n_components))):
             x, scores = checks.finite("h", rows[start:stop]).astype(complex), []
+            if self._path_loss:
+                x *= np.sqrt(self.power / np.maximum(np.mean(abs(x) ** 2, axis=1, keepdims=True), 1e-200 * self.power))
             for values, vectors in self._parts.eigen():
                 floored = np.maximum(values, SCORE_FLOOR * self.power)
                 white = (x @ (vectors.conj() / np.sqrt(floored))).view(float)
@@ -177,7 +195,7 @@ class GaussianMixture(Prior):
             report = FitReport(
                 bool(arrays["converged"]), int(arrays["n_iter"]), tuple(arrays["log_likelihoods"].tolist())
             )
-        return cls(_weights(arrays["weights"], parts.count), parts, report)
+        return cls(_weights(arrays["weights"], parts.count), parts, report, PathLoss.stored(arrays.get("log_gain")))
 
     def __repr__(self) -> str:
         return f"<GaussianMixture: {self.n_components} {self.structure} components, {self.n_antennas} antennas>"

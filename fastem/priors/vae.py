@@ -11,6 +11,7 @@ from fastem.model.lags import Shape
 from fastem.priors.base import ConditionalPrior
 from fastem.priors.covariance.base import root_rank
 from fastem.priors.covariance.toeplitz import columns_table, toeplitz_table
+from fastem.priors.path_loss import PathLoss
 from fastem_kernels.linear import TILE
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.selection.base import Selection
@@ -28,9 +29,10 @@ class VaePrior(ConditionalPrior):
     """Gives each observation its own Toeplitz Gaussian: the decoder's at the encoder's mean. Made by `fit_vae`."""
 
     _kind = "vae"
+    _adapts = True
 
     def __init__(self, n_antennas: int, arrays: dict[str, Any]) -> None:
-        self._shape = (1, n_antennas)
+        self._shape, self._path_loss = (1, n_antennas), PathLoss.stored(arrays.get("log_gain"))
         self._stored = {
             name: checks.finite(name, arrays[name]) for name in ("power", "spreads", "layers", "weights", "positions")
         }

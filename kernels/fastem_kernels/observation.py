@@ -31,11 +31,12 @@ def split_row(source: Reals, step: int, n: int, scale: float, real: Reals, imag:
 
 
 @kernel
-def first_magnitude(source: Bytes, layout: int) -> float:
-    """The size of the first real part, which sets the scale of one-bit observations."""
+def first_magnitude(adc: Adc, source: Bytes, layout: int, antenna_stride: int) -> float:
+    """The size of the first live real part, which sets the scale of one-bit observations."""
     if layout == PACKED_BITS:
         return 1.0
-    return float(abs(as_singles(source)[0]) if layout == COMPLEX64 else abs(as_doubles(source)[0]))
+    first = source[adc.first_live * antenna_stride :]
+    return float(abs(as_singles(first)[0]) if layout == COMPLEX64 else abs(as_doubles(first)[0]))
 
 
 @kernel

@@ -2,91 +2,110 @@
 
 import math
 
-from fastem_kernels.adc.base import Adc
-from fastem_kernels.linear import padded
+from fastem_kernels.gain import AUTO, Gauge
+from fastem_kernels.likelihood import Likelihood
 from fastem_kernels.method.base import Method
-from fastem_kernels.observation import COMPLEX64, PACKED_BITS, interleave, unpack
+from fastem_kernels.observation import COMPLEX64, PACKED_BITS, first_magnitude, unpack
 from fastem_kernels.runtime.memory import Bytes, Doubles, Reals
 from fastem_kernels.runtime.simd import is_double
 from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, table_view, virtual
-from fastem_kernels.selection.base import Selection, argmax
+from fastem_kernels.selection.base import Selection
 from fastem_kernels.slot import Slot
 
 # The status codes of fastem.h. None is 0, which is what a C callback returns if it fails.
 OK, NOT_CONVERGED = 1, 2
 BAD_OBSERVATION, BAD_NOISE, BAD_ARGUMENT, NOT_FINITE = -1, -2, -3, -4
 
-# Normalised noise outside this range would leave float32. It spans ±120 dB of SNR.
-MIN_NOISE, MAX_NOISE = 1e-12, 1e12
-
 
 class Pipeline(Table):
     """Reads, selects, solves and writes. It is never changed, so threads can share it."""
 
-    adc: Adc
+    likelihood: Likelihood
+    gauge: Gauge
     selection: Selection
     method: Method
+    scout: Method  # infers the gain for a method that cannot
+    has_scout: int
     noise_var: float  # the receiver's
     amplitude: float  # the prior's RMS amplitude
-    pilot_norm: float
     tied: int  # whether the tables hold only for the receiver's noise variance and a gain of 1
     statistic: Scratch
     estimate: Scratch
     variance: Scratch
     scores: DoubleScratch
+    gains: DoubleScratch
 
     @virtual
-    def read(
+    def run(
         self,
         slot: Slot,
         source: Bytes,
         layout: int,
         pilot_stride: int,
         antenna_stride: int,
-        magnitude: float,
         noise_var: float,
         gain: float,
+        out: Reals,
     ) -> int:
-        """Take in one observation and form its statistic. `magnitude` is that of a one-bit sample."""
-        if not (0 < noise_var < math.inf and 0 < gain < math.inf):
+        """All the steps below, for one observation. Strides are in bytes."""
+        sign, gains = first_magnitude(self.likelihood.adc, source, layout, antenna_stride), slot[self.gains]
+        slot.index, gains[0] = 0, gain
+        status = self.read(slot, source, layout, pilot_stride, antenna_stride, sign)
+        if status == OK:
+            status = self.prepare(slot, noise_var, gains)
+        if status != OK:
+            return status
+        self.select(slot, self.method.window)
+        return self.solve(slot, out)
+
+    @virtual
+    def read(self, slot: Slot, source: Bytes, layout: int, pilot_stride: int, antenna_stride: int, sign: float) -> int:
+        """Take in the samples of one observation. `sign` is the magnitude of a one-bit sample."""
+        adc = self.likelihood.adc
+        if not COMPLEX64 <= layout <= PACKED_BITS or (layout == PACKED_BITS and adc.level != 0):
+            return BAD_ARGUMENT
+        level = adc.level if adc.level else sign
+        if not 0 < level < math.inf:
+            return BAD_OBSERVATION
+        slot.selection_flops = slot.e_flops = slot.m_flops = 0
+        unpack(adc, slot, source, layout, pilot_stride, antenna_stride, level)
+        return OK
+
+    @virtual
+    def prepare(self, slot: Slot, noise_var: float, gains: Doubles) -> int:
+        """Normalise to the noise and the gain, which may be AUTO, and form the statistic."""
+        gain = gains[0]
+        if not (0 < noise_var < math.inf and (0 < gain < math.inf or gain == AUTO)):
             return BAD_NOISE
         if self.tied and (noise_var != self.noise_var or gain != 1):
             return BAD_NOISE
-        if not COMPLEX64 <= layout <= PACKED_BITS or (layout == PACKED_BITS and self.adc.level != 0):
-            return BAD_ARGUMENT
-        level = self.adc.level if self.adc.level else magnitude
-        if not 0 < level < math.inf:
+        slot.noise_var, slot.inferring, slot.length_variance, slot.unseen = noise_var, int(gain == AUTO), 0.0, 0.0
+        if not self.likelihood.set_gain(slot, 1.0 if slot.inferring else gain):
             return BAD_OBSERVATION
-        slot.unit = self.pilot_norm * self.amplitude * math.sqrt(gain)
-        floor = self.method.floor * self.adc.noise_floor(slot)
-        slot.noise = min(max(noise_var / slot.unit / slot.unit, floor, MIN_NOISE), MAX_NOISE)
-        slot.e_flops = slot.m_flops = 0
-        unpack(self.adc, slot, source, layout, pilot_stride, antenna_stride, level)
-        if not self.adc.admit(slot):
-            return BAD_OBSERVATION
-        self.adc.statistic(slot, slot[self.statistic])
+        if slot.inferring:
+            self.gauge.search(slot, slot[self.statistic])
+        else:
+            self.gauge.statistic.form(slot, slot[self.statistic])
         return OK
 
     @virtual
     def select(self, slot: Slot, window: float) -> None:
-        """Score the components."""
-        slot.component = self.selection.choose(slot, slot[self.statistic], window, slot[self.scores])
-
-    @virtual
-    def adopt(self, slot: Slot, scores: Doubles) -> None:
-        """Take scores that were computed for a whole batch at once."""
-        for k in range(self.selection.n_components):
-            slot[self.scores][k] = scores[k]
-        slot.component = argmax(scores, self.selection.n_components)
+        """Score the components, at the gain that the scout finds if there is one."""
+        z, scores = slot[self.statistic], slot[self.scores]
+        if slot.inferring and self.has_scout:
+            slot.component = self.selection.choose(slot, z, 0.0, scores)
+            self.scout.solve(slot, z, scores, slot[self.estimate])
+        slot.component = self.selection.choose(slot, z, window, scores)
 
     @virtual
     def solve(self, slot: Slot, out: Reals) -> int:
         """Write the estimate as interleaved complex numbers."""
-        slot.selection_flops, slot.e_flops, slot.m_flops = slot.e_flops + slot.m_flops, 0, 0
-        h, width, scale = slot[self.estimate], padded(self.adc.n_antennas), slot.unit / self.pilot_norm
+        slot.selection_flops += slot.e_flops + slot.m_flops
+        slot.e_flops = slot.m_flops = 0
+        h, width = slot[self.estimate], self.likelihood.pilots.width
         self.method.solve(slot, slot[self.statistic], slot[self.scores], h)
-        limit, finite = (1e308 if is_double(h) else 3e38), True
-        for n in range(self.adc.n_antennas):
+        scale, limit, finite = self.amplitude * math.sqrt(slot.gain), (1e308 if is_double(h) else 3e38), True
+        for n in range(self.likelihood.adc.n_antennas):
             re, im = h[n] * scale, h[width + n] * scale
             out[2 * n], out[2 * n + 1] = re, im
             finite &= abs(re) + abs(im) < limit
@@ -95,25 +114,17 @@ class Pipeline(Table):
         return OK if slot.converged else NOT_CONVERGED
 
     @virtual
-    def error(self, slot: Slot, out: Reals) -> None:
-        """Write the error variance of the last estimate."""
-        variance, scale = slot[self.variance], slot.unit / self.pilot_norm
-        self.method.error(slot, slot[self.statistic], slot[self.estimate], variance)
-        for n in range(self.adc.n_antennas):
-            out[n] = variance[n] * scale * scale
-
-    @virtual
-    def samples(self, slot: Slot, out: Reals) -> None:
-        """Write the observation as the exact selection wants it."""
-        interleave(self.adc, slot, out)
-
-    @virtual
-    def write_statistic(self, slot: Slot, out: Reals) -> float:
-        """Write z as interleaved complex numbers, and return v."""
-        z, width = slot[self.statistic], padded(self.adc.n_antennas)
-        for n in range(self.adc.n_antennas):
-            out[2 * n], out[2 * n + 1] = z[n], z[width + n]
-        return slot.spread
+    def error(self, slot: Slot, out: Reals) -> int:
+        """Write the error variance of the last estimate, and return whether it is finite."""
+        h, variance, width = slot[self.estimate], slot[self.variance], self.likelihood.pilots.width
+        self.method.error(slot, slot[self.statistic], h, variance)
+        scale, limit, finite = self.amplitude * math.sqrt(slot.gain), (1e308 if is_double(h) else 3e38), True
+        for n in range(self.likelihood.adc.n_antennas):
+            doubt = slot.unseen + slot.length_variance * (h[n] * h[n] + h[width + n] * h[width + n])
+            value = (variance[n] + doubt) * scale * scale
+            out[n] = value
+            finite &= value < limit
+        return int(finite)
 
 
 as_pipeline = table_view(Pipeline)

@@ -17,6 +17,11 @@ class Slot(Table):
 
     noise: float = 1.0  # s = σ² / (‖a‖² · channel power)
     unit: float = 1.0  # the physical size of a normalised sample
+    noise_var: float = 1.0  # σ², in physical units
+    gain: float = 1.0  # the channel's power over the prior's, which `unit` includes
+    inferring: int = 0  # whether the gain is still to be found
+    length_variance: float = 0.0  # of log ‖h‖: the doubt about the length that the method's own error leaves out
+    unseen: float = 0.0  # and the power that may hide in the noise, if the gain was inferred
     spread: float = 1.0  # v: the statistic is taken for h plus white noise of this variance
     shift: float = 1.0  # the inverse of the likelihood's mean curvature
     index: int = 0  # which observation of the batch
@@ -47,13 +52,18 @@ class PythonSlot(Slot):
         return array
 
 
+def fields_of(workspace: Any) -> Any:
+    """The slot at the head of a workspace, as a NumPy record."""
+    layout = [(name, np.int64 if kind is int else np.float64) for name, (_, kind) in cells(Slot).items()]
+    return workspace[: 8 * len(layout)].view(layout)[0]
+
+
 class CompiledSlot:
     """A new workspace for an image, with the interface of a slot, for calling its kernels one by one."""
 
     def __init__(self, image: Image, **fields: float) -> None:
         self.image, self.memory = image, image.workspace()
-        layout = [(name, np.int64 if kind is int else np.float64) for name, (_, kind) in cells(Slot).items()]
-        self.fields = self.memory[: 8 * len(layout)].view(layout)[0]
+        self.fields = fields_of(self.memory)
         for name, value in (vars(Slot()) | fields).items():
             self.fields[name] = value
 

@@ -8,7 +8,7 @@ from scipy.io import loadmat
 import fastem
 from fastem import cli
 from fastem.audit import counts, scaling
-from fastem.cli import data, options
+from fastem.cli import captures, options
 from fastem.engine.methods import METHODS
 from fastem.priors.covariance import STRUCTURES
 from tests import support
@@ -30,7 +30,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 def test_estimates_in_chunks_are_the_librarys(run, monkeypatch):
-    monkeypatch.setattr(data, "CHUNK_SAMPLES", 32 * 400)
+    monkeypatch.setattr(captures, "CHUNK_SAMPLES", 32 * 400)
     r, prior = np.load("r.npy"), fastem.load_prior("prior.npz")
     expected = fastem.Estimator(prior, fastem.Receiver(fastem.spiral_pilots(4), 0.3)).solve(r)
     fastem.pack_bits(r).tofile("r.bits")
@@ -47,7 +47,7 @@ def test_estimates_in_chunks_are_the_librarys(run, monkeypatch):
 
 
 def test_a_failure_late_in_a_capture_leaves_the_old_output(run, monkeypatch):
-    monkeypatch.setattr(data, "CHUNK_SAMPLES", 32 * 400)
+    monkeypatch.setattr(captures, "CHUNK_SAMPLES", 32 * 400)
     r = np.load("r.npy")
     r[1300] = np.nan
     np.save("r.npy", r)
@@ -87,6 +87,33 @@ def test_fit_warns_of_a_mean_and_of_the_wrong_structure(run):
     assert run("fit h.mat -k 2 --structure toeplitz -o a.npz", None) == ""
     assert "fastem: warning: the channels' mean" in run("fit mean.npy -k 2 -o b.npz", None)
     assert "is not toeplitz" in run("fit uneven.npy -k 2 --structure toeplitz -o c.npz", None)
+
+
+def test_a_capture_in_physical_units_from_fit_through_calibrate_to_estimate(run):
+    site = "-n 16 --power 1e-10 --path-loss-db 20"
+    np.save("offset.npy", 4e-6 * support.white(0, 16))
+    np.save("response.npy", 1.0 * (np.arange(16) != 3))
+    run(f"simulate -o site.npy -t 4000 {site}")
+    front = "--offset-file offset.npy --response-file response.npy"
+    run(f"simulate -o t.npy -t 800 --seed 1 {site} --observations c.npy --noise-var 5e-11 {front}")
+    assert run("fit site.npy -k 8 --structure toeplitz --max-iter 20 -o p.npz")["path_loss_db"][1] > 5
+    said = run("estimate p.npz c.npy --noise-var 5e-11 -o bad.npy", None)
+    assert "DC offset" in said and "[3] hold only noise" in said
+    found = run("calibrate p.npz c.npy -o rx.json --plot rx.png")
+    assert found["noise_only_antennas"] == [3] and 4e-11 < found["noise_var"] < 6.3e-11 and Path("rx.png").exists()
+    assert run("estimate p.npz c.npy --receiver rx.json -o e.npz", None) == ""
+    assert fastem.nmse_db(np.load("e.npz")["h"], np.load("t.npy")) < -10 and np.load("e.npz")["gain"].shape == (800,)
+    assert run("evaluate p.npz t.npy --receiver rx.json")["rows"][0]["nmse_db"] < -10
+    assert "both describe" in run("estimate p.npz c.npy --receiver rx.json -p 4 -o f.npz", 2)
+
+
+def test_a_normalized_prior_in_other_units_names_a_remedy_that_works(run):
+    np.save("small.npy", h := 1e-5 * loadmat("h.mat")["h"])
+    assert "--gain" in run("estimate prior.npz r.npy -p 4 --noise-var 3e-11 -o a.npy", None)
+    assert run("estimate prior.npz r.npy -p 4 --noise-var 3e-11 --gain 1e-10 -o b.npy", None) == ""
+    assert fastem.nmse_db(np.load("b.npy"), h) < -7
+    assert "--gain 1e-10" in run("evaluate prior.npz small.npy --snr-db 5", None)
+    assert run("evaluate prior.npz small.npy --snr-db 5 --gain 1e-10")["rows"][0]["nmse_db"] < -7
 
 
 def test_info_on_data(run):

@@ -118,7 +118,7 @@ from fastem_kernels.method.em import Em
 from fastem_kernels.method.map import Map
 from fastem_kernels.runtime.compiler import callback
 from fastem_kernels.runtime.table import TableType, virtual_signature
-for cls, name in ((OneBit, "e_step"), (Em, "solve"), (Map, "solve")):
+for cls, name in ((OneBit, "slopes"), (Em, "solve"), (Map, "solve")):
     print(callback(getattr(cls, name), virtual_signature(TableType(cls, numba.float32), name)).inspect_llvm())
 """
     text = support.run_python(code)

@@ -3,8 +3,8 @@ import pytest
 
 import fastem
 from fastem import layout
-from fastem.engine.adc import adc_table
 from fastem.engine.front import statistics_of
+from fastem.engine.likelihood import derivatives_table, likelihood_table
 from tests import support, twins
 from tests.kernels.harness import PRECISIONS, blank, from_planes, slot_for
 
@@ -14,27 +14,38 @@ QUANTIZERS = [fastem.Quantizer.one_bit(), fastem.Quantizer.uniform(3, 0.4), fast
 @PRECISIONS
 @pytest.mark.parametrize("quantizer", QUANTIZERS)
 @pytest.mark.parametrize(("n", "p"), [(1, 1), (17, 3), (32, 8)])
-def test_passes_match_their_twins(real, tolerance, quantizer, n, p):
+@pytest.mark.parametrize("ideal", [True, False])
+def test_passes_match_their_twins(real, tolerance, quantizer, n, p, ideal):
     pilots, tolerance = support.white(1, p), max(tolerance, 0 if quantizer.is_sign else 1e-7)
     receiver = fastem.Receiver(pilots / np.linalg.norm(pilots), 0.05, quantizer)
-    r, h, adc = receiver.observe(support.white(2, n), 3), support.white(4, n), adc_table(receiver, n, real)
-    slot, planes = slot_for(adc, real, noise=0.05), layout.planes(h, real)
+    if not ideal:
+        response = support.white(5, n) * (np.arange(n) != 2)
+        response /= np.sqrt(np.mean(abs(response[response != 0]) ** 2))
+        receiver = receiver.replace(offset=0.2 * support.white(6, p, n) * (response != 0), response=response)
+    r, h, model = (
+        receiver.observe(support.white(2, n), 3),
+        support.white(4, n),
+        likelihood_table(receiver, n, 1, 0, real),
+    )
+    derivatives, adc, response = derivatives_table(model, receiver, real), model.adc, receiver.responses(n)
+    slot, planes = slot_for(derivatives, real, noise=0.05), layout.planes(h, real)
     slot[adc.samples][:] = layout.planes(r / abs(quantizer.levels).max(), real)
     assert slot.call(adc, "admit")
 
     out, hessian = blank(n, real), blank(n, real, 3)
-    slot.call(adc, "matched", abs(quantizer.levels).max(), out)
-    assert support.error(from_planes(out, n), receiver.pilots.conj() @ r) < 1e-6
-    slot.call(adc, "e_step", planes, out)
-    assert support.error(from_planes(out, n), twins.e_step(h, r, receiver)) < tolerance
+    slot.call(model, "matched", abs(quantizer.levels).max(), out)
+    assert support.error(from_planes(out, n), response.conj() * (receiver.pilots.conj() @ r)) < 1e-6
+    slot.call(model, "e_step", planes, out)
+    matched = abs(response) ** 2 * h + model.peak * from_planes(out, n)
+    assert support.error(matched, twins.e_step(h, r, receiver)) < tolerance
 
-    slot.call(adc, "derivatives", planes, out, hessian)
+    slot.call(derivatives, "at", planes, out, hessian)
     gradient, expected = twins.derivatives(h, r, receiver)
     assert support.error(2 * from_planes(out, n), gradient[:n] + 1j * gradient[n:]) < tolerance
     blocks = np.r_[expected.diagonal()[:n], expected.diagonal(n), expected.diagonal()[n:]]
     assert support.error(2 * hessian.reshape(3, -1)[:, :n].ravel(), blocks) < tolerance
 
-    mean = layout.planes(np.outer(receiver.pilots, h), real)
+    mean = layout.planes(np.outer(receiver.pilots, response * h), real)
     precision, slope, curvature = np.full_like(mean, (2 / 0.05) ** 0.5), np.empty_like(mean), np.empty_like(mean)
     slot.call(adc, "respond", mean, precision, slope, curvature)
     *moments, log_mass = twins.steps(h, r, receiver)

@@ -39,11 +39,12 @@ def shrink_score(shrink: int, width: int) -> int:
     return shrink + 4 * width + 16
 
 
-def common_fields(n: int, n_components: int, state_size: int, real: DTypeLike) -> dict[str, Any]:
+def common_fields(n: int, powers: Array, state_size: int, real: DTypeLike) -> dict[str, Any]:
     """The fields of every `Structure`, with no stored states yet."""
     return {
         "n_antennas": n,
-        "n_components": n_components,
+        "n_components": len(powers),
+        "powers": np.array(powers, float),
         "state_size": state_size,
         "n_stored": 0,
         "stored_shifts": np.zeros(0),
@@ -79,6 +80,7 @@ class Covariances(ABC):
     name: ClassVar[str]
     fields: ClassVar[tuple[str, ...]]  # the constructor's arrays, which are saved under these names
     path: ClassVar[str] = "dense"  # the name of the structure's own way to filter
+    mirrored: ClassVar[bool] = False  # whether reversing the antennas conjugates each covariance
 
     def __init__(self, shape: Shape, count: int) -> None:
         self.shape, self.count, self.n = shape, count, shape[0] * shape[1]

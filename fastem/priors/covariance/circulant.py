@@ -24,6 +24,7 @@ class Circulant(Covariances):
     """Eigenvalues (K, rows, columns), in the order of the DFT's bins."""
 
     name, fields, path = "circulant", ("spectra",), "fft"
+    mirrored = True
 
     def __init__(self, shape: Shape, spectra: Array) -> None:
         super().__init__(shape, len(spectra))
@@ -70,7 +71,7 @@ class Circulant(Covariances):
 
     def table(self, real: DTypeLike) -> spectral.Circulant:
         return spectral.Circulant(
-            **common_fields(self.n, self.count, padded(self.n), real),
+            **common_fields(self.n, self.powers(), padded(self.n), real),
             eigenvalues=layout.rows(layout.dft_order(self.spectra), real),
             dft=layout.dft_table(self.shape, real),
         )

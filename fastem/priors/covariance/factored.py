@@ -112,7 +112,7 @@ class Factored(Covariances):
 
     def table(self, real: DTypeLike) -> factored.Factored:
         return factored.Factored(
-            **common_fields(self.n, self.count, posterior_state(self.n, self.rank), real),
+            **common_fields(self.n, self.powers(), posterior_state(self.n, self.rank), real),
             posterior=posterior_table(self.root_table(real)),
             blocks=Scratch(3 * padded(self.n)),
         )

@@ -14,7 +14,7 @@ from fastem_kernels.linear import padded
 from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.runtime.table import Scratch
-from fastem_kernels.structure.spectral import Dense
+from fastem_kernels.structure.dense import Dense, Mirrored
 
 
 class Full(Covariances):
@@ -54,39 +54,46 @@ class Full(Covariances):
             psd_deficit(f"covariances[{k}]", matrix)
 
 
-def dense_cost(n: int, count: int, rank: int, double: bool, filtered: bool) -> PathCost:
+def dense_cost(n: int, count: int, rank: int, double: bool, filtered: bool, mirrored: bool) -> PathCost:
     """The cost of `dense_table`, where `rank` eigenvalues rise above the noise."""
     width = padded(n)
+    panel, mirror = flops.panel(width, mirrored), mirrored * flops.mirror(width)
     return PathCost(
-        shrink=width // LANES * flops.panel(width),
-        score=padded(rank) // LANES * (flops.panel(width) + LANES * (10 + flops.log(double))) + LANES,
+        shrink=width // LANES * panel + 2 * mirror,
+        score=padded(rank) // LANES * (panel + flops.scored_panel(double)) + LANES + mirror,
         state=width,
-        held=count * (width + (6 if filtered else 4) * width**2),
-        scratch=5 * width,
+        held=count * (width + (2 + filtered) * (1 if mirrored else 2) * width**2),
+        scratch=(9 if mirrored else 5) * width,
         factor=width * (4 + flops.log(double)) + LANES,
-        decompose=(36 + 8 * filtered) * n**3,  # the symmetric QR algorithm takes about 9 N³ complex operations
+        # The symmetric QR algorithm takes about 9 N³ operations, each of four real ones unless it is mirrored.
+        decompose=(9 + 2 * filtered) * n**3 * (1 if mirrored else 4),
     )
 
 
-def dense_table(covariances: Covariances, real: DTypeLike, filter_shift: float | None) -> Dense:
+def dense_table(
+    covariances: Covariances, real: DTypeLike, filter_shift: float | None, negligible: float = 0.0
+) -> Dense:
     """Eigenvectors for any noise level, and the filter W for one."""
-    count, width = covariances.count, padded(covariances.n)
-    eigenvalues = aligned(count * width, real)
-    analysis, synthesis = (aligned(count * 2 * width**2, real) for _ in range(2))
-    filters = aligned(count * 2 * width**2 if filter_shift else 0, real)
-    for k, (values, vectors) in enumerate(covariances.eigen()):
-        eigenvalues.reshape(count, -1)[k, : covariances.n] = values
-        analysis.reshape(count, -1)[k] = layout.panels(vectors.conj().T, real)
-        synthesis.reshape(count, -1)[k] = layout.panels(vectors, real)
+    count, width, mirrored = covariances.count, padded(covariances.n), covariances.mirrored
+    size, eigenvalues = (1 if mirrored else 2) * width**2, aligned(count * width, real)
+    analysis, synthesis, filters = (aligned(count * size * used, real) for used in (1, 1, bool(filter_shift)))
+    for k in range(count):
+        matrix = covariances.matrix(k)
+        values, vectors = np.linalg.eigh(matrix.real - matrix.imag[:, ::-1] if mirrored else matrix.astype(complex))
+        values, vectors, part = np.maximum(values[::-1], 0), vectors[:, ::-1], slice(k * size, (k + 1) * size)
+        eigenvalues[k * width : k * width + len(values)], adjoint = values, np.ascontiguousarray(vectors.conj().T)
+        analysis[part], synthesis[part] = layout.panels(adjoint, real), layout.panels(vectors, real)
         if filter_shift:
-            wiener = (vectors * (values / (values + filter_shift))) @ np.conj(vectors.T)
-            filters.reshape(count, -1)[k] = layout.panels(wiener, real)
-    return Dense(
-        **common_fields(covariances.n, count, width, real),
+            filters[part] = layout.panels((vectors * (values / (values + filter_shift))) @ adjoint, real)
+    rooms = {name: Scratch(2 * width) for name in ("mirrored", "entered") if mirrored}
+    return (Mirrored if mirrored else Dense)(
+        **common_fields(covariances.n, covariances.powers(), width, real),
+        **rooms,
         eigenvalues=eigenvalues,
         analysis=analysis,
         synthesis=synthesis,
         filter_shift=filter_shift or -1.0,
         filters=filters,
+        negligible=negligible,
         coordinates=Scratch(2 * width),
     )

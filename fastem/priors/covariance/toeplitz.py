@@ -41,7 +41,7 @@ def toeplitz_table(columns: toeplitz.Columns, n: int, real: DTypeLike) -> toepli
     """The Gohberg–Semencul path."""
     grid = layout.grid_table((1, n), layout.convolution_shape((1, n)), real)
     return toeplitz.Toeplitz(
-        **common_fields(n, columns.n_stored, 4 * grid.fft.size + grid.width, real),
+        **common_fields(n, columns.stored[:: 2 * columns.plane], 4 * grid.fft.size + grid.width, real),
         columns=columns,
         grid=grid,
         levinson_flops=levinson_flops(n),
@@ -56,6 +56,7 @@ class Toeplitz(Covariances):
     """Lags (K, 2·rows − 1, 2·columns − 1)."""
 
     name, fields, path = "toeplitz", ("lags",), "fft"
+    mirrored = True
 
     def __init__(self, shape: Shape, lags: Array) -> None:
         super().__init__(shape, len(lags))
@@ -122,7 +123,7 @@ class Toeplitz(Covariances):
         grid, size = layout.grid_table(self.shape, shape, real), shape[0] * shape[1]
         eigenvalues = np.array([np.linalg.eigvalsh(self.matrix(k)) for k in range(self.count)])
         return BlockToeplitz(
-            **common_fields(self.n, self.count, size + grid.width, real),
+            **common_fields(self.n, self.powers(), size + grid.width, real),
             grid=grid,
             spectra=layout.flat(layout.fft_order(lag_tools.to_spectra(self.lags, self.shape, shape)) / size, real),
             smoothed=layout.flat(layout.fft_order(self.periodograms(shape)), real),

@@ -1,6 +1,6 @@
 """What the pipeline needs from a method."""
 
-from fastem_kernels.adc.base import Adc
+from fastem_kernels.likelihood import Likelihood
 from fastem_kernels.linear import padded
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
@@ -13,9 +13,8 @@ from fastem_kernels.structure.base import SAME_SPREAD, Structure
 class Method(Table):
     """Runs after the selection has set `slot.component`."""
 
-    adc: Adc
+    likelihood: Likelihood
     window: float  # how far below the best score a component still matters
-    floor: float  # the share of the quantizer's noise floor that the method assumes at least
     tol: float
     max_iter: int
 

@@ -25,9 +25,12 @@ class Blmmse(Method):
 
     def solve(self, slot: Slot, z: Reals, scores: Doubles, h: Reals) -> None:
         """Apply the filters whose weight is within the window."""
-        width, columns = padded(self.adc.n_antennas), padded(self.adc.n_antennas * self.adc.n_pilots)
+        width, columns = (
+            self.likelihood.pilots.width,
+            padded(self.likelihood.adc.n_antennas * self.likelihood.adc.n_pilots),
+        )
         r, mean, mass = slot[self.vector], slot[self.mean], 0.0
-        interleave(self.adc, slot, r)
+        interleave(self.likelihood.adc, slot, r)
         fill(h, 0.0, 2 * width)
         fill(slot[self.mixed_variance], 0.0, width)
         for k in range(self.n_components):
@@ -40,9 +43,9 @@ class Blmmse(Method):
             weight = math.exp(scores[k] - scores[slot.component])
             mass += weight
             absorb(weight / mass, mean, self.variances[k * width :], h, slot[self.mixed_variance], width)
-            slot.m_flops += width // LANES * flops.panel(columns) + 14 * width
+            slot.m_flops += width // LANES * flops.panel(columns, False) + 14 * width
         slot.n_iter, slot.converged = 0, 1
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
         """The variance within components plus that between them."""
-        copy(slot[self.mixed_variance], out, padded(self.adc.n_antennas))
+        copy(slot[self.mixed_variance], out, self.likelihood.pilots.width)

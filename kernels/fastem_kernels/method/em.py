@@ -1,6 +1,6 @@
 """The paper's Algorithm 1, and its start as an estimator of its own."""
 
-from fastem_kernels.linear import padded, settle
+from fastem_kernels.linear import combine, settle
 from fastem_kernels.method.base import Method, linear_error
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, load, store
@@ -16,7 +16,9 @@ class LeastSquares(Method):
 
     def start(self, slot: Slot, h: Reals) -> None:
         """h ← A†r."""
-        self.adc.matched(slot, self.adc.level / slot.unit if self.adc.level else self.start_scale, h)
+        self.likelihood.matched(
+            slot, self.likelihood.adc.level / slot.unit if self.likelihood.adc.level else self.start_scale, h
+        )
 
     def solve(self, slot: Slot, z: Reals, scores: Doubles, h: Reals) -> None:
         """No iteration."""
@@ -25,7 +27,7 @@ class LeastSquares(Method):
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
         """As `linear_error`, with a white prior."""
-        width, gain = padded(self.adc.n_antennas), 1 / (1 + slot.spread)
+        width, gain = self.likelihood.pilots.width, 1 / (1 + slot.spread)
         for n in range(0, width, LANES):
             re, im = load(h, n) - load(z, n) * gain, load(h, width + n) - load(z, width + n) * gain
             store(out, n, re * re + im * im + slot.spread * gain)
@@ -35,22 +37,31 @@ class Em(LeastSquares):
     """Expectation maximisation with the unquantized signal as the latent variable."""
 
     prior: Structure
+    flops: int  # of one iteration, beside the pass and the filter
     matched: Scratch
     update: Scratch
 
     def solve(self, slot: Slot, z: Reals, scores: Doubles, h: Reals) -> None:
-        """Lines 3 to 10 of Algorithm 1."""
-        size, matched, update = 2 * padded(self.adc.n_antennas), slot[self.matched], slot[self.update]
-        wiener, _ = self.prior.prepare(slot, slot.component, slot.noise)
-        self.start(slot, h)
+        """Lines 3 to 10 of Algorithm 1.
+
+        Antennas weaker than the strongest count as that one with more latent noise, which keeps the M-step white.
+        """
+        model, matched, update = self.likelihood, slot[self.matched], slot[self.update]
+        size, shift = 2 * model.pilots.width, slot.noise / model.peak
+        wiener, _ = self.prior.prepare(slot, slot.component, shift)
+        if model.ideal and not model.adc.offset:
+            self.start(slot, h)
+        else:  # A†r would hold the offset
+            self.prior.shrink(slot, slot.component, shift, wiener, z, h)
         slot.n_iter = slot.converged = 0
         while slot.n_iter < self.max_iter and not slot.converged:
-            self.adc.e_step(slot, h, matched)
-            self.prior.shrink(slot, slot.component, slot.noise, wiener, matched, update)
+            model.e_step(slot, h, matched)
+            combine(1.0, h, 1.0, matched, matched, size)
+            self.prior.shrink(slot, slot.component, shift, wiener, matched, update)
             change, norm = settle(update, h, size)
             slot.converged = int(change <= self.tol * self.tol * norm)
             slot.n_iter += 1
-        slot.m_flops += slot.n_iter * (5 * size + 2 * LANES)
+        slot.m_flops += slot.n_iter * self.flops
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
         """EM may stop far from the optimum, so its distance from the linear estimate counts."""

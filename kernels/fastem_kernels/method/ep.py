@@ -3,9 +3,9 @@
 import math
 
 from fastem_kernels import flops
-from fastem_kernels.linear import combine, copy, dot, fill, padded, settle
+from fastem_kernels.linear import combine, copy, dot, fill, settle
 from fastem_kernels.method.base import Method
-from fastem_kernels.method.length import longest
+from fastem_kernels.method.length import hedge, longest
 from fastem_kernels.method.mixing import absorb
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
@@ -35,6 +35,7 @@ class Ep(Method):
     A site is exp(−τ b²/2 + ρ b) in the noiseless sample b. `sites` holds all τ, then all ρ.
     """
 
+    pilots: Reals  # a, interleaved
     posterior: Posterior
     n_components: int
     max_components: int
@@ -52,13 +53,19 @@ class Ep(Method):
     mean: Scratch
     update: Scratch
     covariance: Scratch
+    seen_mean: Scratch  # these two of c·h; the same room as those of h if the response is ideal
+    seen_covariance: Scratch
     variance: Scratch
     mixed_variance: Scratch
 
     def solve(self, slot: Slot, z: Reals, scores: Doubles, h: Reals) -> None:
         """Try components in the order of their scores, each starting from the best one's sites."""
-        width = padded(self.adc.n_antennas)
-        size, covariance, variance = 4 * self.adc.n_pilots * width, slot[self.covariance], slot[self.variance]
+        width = self.likelihood.pilots.width
+        size, covariance, variance = (
+            4 * self.likelihood.adc.n_pilots * width,
+            slot[self.covariance],
+            slot[self.variance],
+        )
         self.start(slot, z)
         fill(h, 0.0, 2 * width)
         fill(slot[self.mixed_variance], 0.0, width)
@@ -86,28 +93,29 @@ class Ep(Method):
             if not scores[index] > floor:
                 break
         length = math.sqrt(dot(h, h, 2 * width))
-        combine(min(longest(self.adc, slot) / max(length, 1e-30), 1.0), h, 0.0, h, h, 2 * width)
+        combine(min(longest(self.likelihood.adc, slot) / max(length, 1e-30), 1.0), h, 0.0, h, h, 2 * width)
+        hedge(self.likelihood.adc, slot, z, h, 2 * width)
         slot.m_flops += 10 * width + LANES
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
         """The variance within components plus that between them."""
-        copy(slot[self.mixed_variance], out, padded(self.adc.n_antennas))
+        copy(slot[self.mixed_variance], out, self.likelihood.pilots.width)
 
     def start(self, slot: Slot, z: Reals) -> None:
         """Make the first sites from the statistic's posterior under a white prior."""
-        width, gain = padded(self.adc.n_antennas), 1 / (1 + slot.spread)
+        width, gain = self.likelihood.pilots.width, 1 / (1 + slot.spread)
         for i in range(0, 2 * width, LANES):
             store(slot[self.mean], i, load(z, i) * gain)
         fill(slot[self.covariance], slot.spread * gain / 2, 3 * width)
         fill(slot[self.covariance][width:], 0.0, width)
-        fill(slot[self.sites], 0.0, 4 * self.adc.n_pilots * width)
+        fill(slot[self.sites], 0.0, 4 * self.likelihood.adc.n_pilots * width)
         self.form_cavities(slot)
         self.update_sites(slot, 1.0)
         slot.m_flops += 2 * width
 
     def propagate(self, slot: Slot, k: int, needed: float) -> tuple[float, int]:
         """Iterate on component k, unless its evidence starts below `needed`. Return that, and whether it converged."""
-        width, posterior, state = padded(self.adc.n_antennas), self.posterior, slot[self.state]
+        width, posterior, state = self.likelihood.pilots.width, self.posterior, slot[self.state]
         rank = posterior.load_prior(slot, k, TRUNCATION * slot.shift)
         damping, previous, determinant, converged = DAMPING, math.inf, 0.0, 0
         for sweep in range(self.max_iter):
@@ -134,12 +142,12 @@ class Ep(Method):
 
     def sum_sites(self, slot: Slot) -> None:
         """Collect the sites of each antenna."""
-        width, sites = padded(self.adc.n_antennas), slot[self.sites]
-        precision, natural, size = slot[self.precision], slot[self.natural], 2 * self.adc.n_pilots * width
+        width, sites = self.likelihood.pilots.width, slot[self.sites]
+        precision, natural, size = slot[self.precision], slot[self.natural], 2 * self.likelihood.adc.n_pilots * width
         for n in range(0, width, LANES):
             rr = ri = ii = real = imag = like(sites, 0.0)
-            for row in range(2 * self.adc.n_pilots):
-                x, y = row_weights(self.adc.pilots, row)
+            for row in range(2 * self.likelihood.adc.n_pilots):
+                x, y = row_weights(self.pilots, row)
                 tau, rho = load(sites, row * width + n), load(sites, size + row * width + n)
                 rr, ri, ii = rr + tau * (x * x), ri + tau * (x * y), ii + tau * (y * y)
                 real, imag = real + rho * x, imag + rho * y
@@ -149,14 +157,24 @@ class Ep(Method):
             store(natural, n, real)
             store(natural, width + n, imag)
         slot.e_flops += 10 * size
+        self.turn(slot, natural, precision, -1.0, natural, precision)
+
+    def turn(self, slot: Slot, vector: Reals, blocks: Reals, sign: float, new_vector: Reals, new_blocks: Reals) -> None:
+        """Pass moments forward through the antennas' response, or sites back if `sign` is −1."""
+        model = self.likelihood
+        if not model.ideal:
+            for n in range(0, model.pilots.width, LANES):
+                model.response.turn(vector, n, 1, sign, new_vector)
+            model.response.turn_blocks(blocks, sign, new_blocks)
+            slot.e_flops += model.response.flops
 
     def marginal(self, slot: Slot, row: int, n: int) -> tuple[Vec, Vec, Vec, Vec]:
         """For 16 samples: posterior mean and variance, the site's slope there, and 1 − τ·variance."""
-        width, h, c = padded(self.adc.n_antennas), slot[self.mean], slot[self.covariance]
-        x, y = row_weights(self.adc.pilots, row)
+        width, h, c = self.likelihood.pilots.width, slot[self.seen_mean], slot[self.seen_covariance]
+        x, y = row_weights(self.pilots, row)
         tau, rho = (
             load(slot[self.sites], row * width + n),
-            load(slot[self.sites], (2 * self.adc.n_pilots + row) * width + n),
+            load(slot[self.sites], (2 * self.likelihood.adc.n_pilots + row) * width + n),
         )
         mean = load(h, n) * x + load(h, width + n) * y
         variance = maximum(
@@ -166,26 +184,27 @@ class Ep(Method):
 
     def form_cavities(self, slot: Slot) -> None:
         """Divide each site out of the posterior."""
-        width = padded(self.adc.n_antennas)
-        for row in range(2 * self.adc.n_pilots):
+        width = self.likelihood.pilots.width
+        self.turn(slot, slot[self.mean], slot[self.covariance], 1.0, slot[self.seen_mean], slot[self.seen_covariance])
+        for row in range(2 * self.likelihood.adc.n_pilots):
             for n in range(0, width, LANES):
                 mean, variance, pull, retained = self.marginal(slot, row, n)
                 variance /= retained
                 store(slot[self.cavity_mean], row * width + n, mean - variance * pull)
                 store(slot[self.cavity_variance], row * width + n, variance)
                 store(slot[self.cavity_precision], row * width + n, 1.0 / sqrt(variance + slot.noise / 2))
-        slot.e_flops += 36 * self.adc.n_pilots * width
+        slot.e_flops += 36 * self.likelihood.adc.n_pilots * width
 
     def update_sites(self, slot: Slot, damping: float) -> None:
         """Match the moments of each cavity times its true likelihood."""
-        size, sites = 2 * self.adc.n_pilots * padded(self.adc.n_antennas), slot[self.sites]
+        size, sites = 2 * self.likelihood.adc.n_pilots * self.likelihood.pilots.width, slot[self.sites]
         mean, precision, slope, curvature = (
             slot[self.cavity_mean],
             slot[self.cavity_precision],
             slot[self.slope],
             slot[self.curvature],
         )
-        self.adc.respond(slot, mean, precision, slope, curvature)
+        self.likelihood.adc.respond(slot, mean, precision, slope, curvature)
         for i in range(0, size, LANES):
             c = load(curvature, i)
             scale = damping / ((1.0 - c) * load(slot[self.cavity_variance], i) + slot.noise / 2)
@@ -196,13 +215,15 @@ class Ep(Method):
 
     def evidence(self, slot: Slot, determinant: float) -> float:
         """EP's log p(r | k). Sites are expanded about the posterior mean, so no large terms cancel."""
-        width, sums = padded(self.adc.n_antennas), like(slot[self.mean], 0.0)
-        for row in range(2 * self.adc.n_pilots):
+        width, sums = self.likelihood.pilots.width, like(slot[self.mean], 0.0)
+        for row in range(2 * self.likelihood.adc.n_pilots):
             for n in range(0, width, LANES):
                 mean, variance, pull, retained = self.marginal(slot, row, n)
-                sums += first_lanes((variance * pull / retained - mean) * pull - log(retained), self.adc.n_antennas - n)
-        slot.e_flops += 2 * self.adc.n_pilots * width * (18 + flops.log(is_double(sums))) + LANES
+                sums += first_lanes(
+                    (variance * pull / retained - mean) * pull - log(retained), self.likelihood.adc.n_antennas - n
+                )
+        slot.e_flops += 2 * self.likelihood.adc.n_pilots * width * (18 + flops.log(is_double(sums))) + LANES
         return (
-            self.adc.log_likelihood(slot, slot[self.cavity_mean], slot[self.cavity_precision])
+            self.likelihood.adc.log_likelihood(slot, slot[self.cavity_mean], slot[self.cavity_precision])
             + (total(sums) - determinant) / 2
         )

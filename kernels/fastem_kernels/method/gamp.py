@@ -4,7 +4,7 @@ import math
 
 from fastem_kernels import flops
 from fastem_kernels.fourier import Dft
-from fastem_kernels.linear import combine, dot, fill, padded, settle
+from fastem_kernels.linear import combine, dot, fill, settle
 from fastem_kernels.method.base import Method
 from fastem_kernels.method.length import longest
 from fastem_kernels.runtime.memory import Doubles, Reals
@@ -27,6 +27,7 @@ class Gamp(Method):
     entries of F have one magnitude, so the variances are scalars for each pilot.
     """
 
+    pilots: Reals  # a, interleaved
     dft: Dft
     model: DoubleScratch  # weights, variances, and last the posterior variance
     x: Scratch  # damped
@@ -41,13 +42,13 @@ class Gamp(Method):
 
     def solve(self, slot: Slot, z: Reals, scores: Doubles, h: Reals) -> None:
         """Alternate the output and input steps, with damping."""
-        n, size, model = self.adc.n_antennas, 2 * padded(self.adc.n_antennas), slot[self.model]
+        n, size, model = self.likelihood.adc.n_antennas, 2 * self.likelihood.pilots.width, slot[self.model]
         x, pseudo, update = slot[self.x], slot[self.pseudo], slot[self.update]
         for term in range(TERMS):  # equal weights, on variances a decade apart
             model[term], model[TERMS + term] = 1 / TERMS, TERMS * 10.0**term / 1110 if term else 0.0
         fill(h, 0.0, size)
         fill(x, 0.0, size)
-        fill(slot[self.residual], 0.0, self.adc.n_pilots * size)
+        fill(slot[self.residual], 0.0, self.likelihood.adc.n_pilots * size)
         variance, information, damping = 1.0, 0.0, 1.0
         slot.n_iter = slot.converged = 0
         while slot.n_iter < self.max_iter and not slot.converged:
@@ -61,7 +62,9 @@ class Gamp(Method):
             variance += damping * (self.denoise(slot, pseudo, spread, update) - variance)
             # The power is known. At high SNR nothing else holds the length.
             scale = min(
-                min(longest(self.adc, slot), 4 * math.sqrt(n)) / math.sqrt(max(dot(update, update, size), 1e-30)), 1.0
+                min(longest(self.likelihood.adc, slot), 4 * math.sqrt(n))
+                / math.sqrt(max(dot(update, update, size), 1e-30)),
+                1.0,
             )
             combine(1 - damping, x, damping * scale, update, x, size)
             combine(scale / math.sqrt(n), update, 0.0, update, update, size)
@@ -74,28 +77,28 @@ class Gamp(Method):
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
         """GAMP's own posterior variance."""
-        fill(out, slot[self.model][2 * TERMS], padded(self.adc.n_antennas))
+        fill(out, slot[self.model][2 * TERMS], self.likelihood.pilots.width)
 
     def output_step(self, slot: Slot, h: Reals, variance: float, damping: float, matched: Reals) -> float:
         """Update ŝ with the Onsager term, write Aᴴŝ, and return the precision that it carries."""
-        width, pilots, residual = padded(self.adc.n_antennas), self.adc.pilots, slot[self.residual]
+        width, pilots, residual = self.likelihood.pilots.width, self.pilots, slot[self.residual]
         mean, precision, slope, curvature = (
             slot[self.mean],
             slot[self.precision],
             slot[self.slope],
             slot[self.curvature],
         )
-        for p in range(self.adc.n_pilots):
+        for p in range(self.likelihood.adc.n_pilots):
             ar, ai, i = pilots[2 * p], pilots[2 * p + 1], 2 * p * width
             uncertainty = (ar * ar + ai * ai) * variance
             combine(ar, h, -ai, h[width:], mean[i:], width)
             combine(ai, h, ar, h[width:], mean[i + width :], width)
             combine(1.0, mean[i:], -uncertainty, residual[i:], mean[i:], 2 * width)
             fill(precision[i:], math.sqrt(2 / (uncertainty + slot.noise)), 2 * width)
-        self.adc.respond(slot, mean, precision, slope, curvature)
+        self.likelihood.adc.respond(slot, mean, precision, slope, curvature)
         fill(matched, 0.0, 2 * width)
         information = like(h, 0.0)
-        for p in range(self.adc.n_pilots):
+        for p in range(self.likelihood.adc.n_pilots):
             ar, ai, i = pilots[2 * p], pilots[2 * p + 1], 2 * p * width
             combine(1 - damping, residual[i:], damping * precision[i] / 2, slope[i:], residual[i:], 2 * width)
             weight = (ar * ar + ai * ai) * precision[i] * precision[i] / 4
@@ -104,12 +107,12 @@ class Gamp(Method):
                 store(matched, n, load(matched, n) + re * ar + im * ai)
                 store(matched, width + n, load(matched, width + n) + im * ar - re * ai)
                 information += (load(curvature, i + n) + load(curvature, i + width + n)) * weight
-        slot.e_flops += 29 * self.adc.n_pilots * width + LANES
-        return total(information) / self.adc.n_antennas
+        slot.e_flops += 29 * self.likelihood.adc.n_pilots * width + LANES
+        return total(information) / self.likelihood.adc.n_antennas
 
     def assign(self, slot: Slot, power: Reals, spread: float) -> None:
         """The probability that each coefficient comes from each term."""
-        width, model, membership = padded(self.adc.n_antennas), slot[self.model], slot[self.membership]
+        width, model, membership = self.likelihood.pilots.width, slot[self.model], slot[self.membership]
         for term in range(TERMS):
             noisy = model[TERMS + term] + spread
             offset = math.log2(model[term] / noisy)
@@ -123,12 +126,12 @@ class Gamp(Method):
                 store(membership, i, exp2(load(membership, i) - top))
                 mass += load(membership, i)
             for i in range(n, TERMS * width, width):
-                store(membership, i, first_lanes(load(membership, i) / mass, self.adc.n_antennas - n))
+                store(membership, i, first_lanes(load(membership, i) / mass, self.likelihood.adc.n_antennas - n))
         slot.m_flops += TERMS * width * (5 + flops.exp2(is_double(power)))
 
     def denoise(self, slot: Slot, pseudo: Reals, spread: float, out: Reals) -> float:
         """Write the posterior mean of x, return its mean variance, and refit the mixture."""
-        count, width, model = self.adc.n_antennas, padded(self.adc.n_antennas), slot[self.model]
+        count, width, model = self.likelihood.adc.n_antennas, self.likelihood.pilots.width, slot[self.model]
         membership = slot[self.membership]
         power, gain = membership[TERMS * width :], membership[(TERMS + 1) * width :]
         for n in range(0, width, LANES):

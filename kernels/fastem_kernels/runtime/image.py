@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Callable
+from functools import cache
 from typing import Any, get_args
 
 import numba
@@ -13,6 +14,22 @@ from fastem_kernels.runtime.memory import ALIGNMENT, aligned
 from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, TableType, cells, virtual_signature
 
 HEADER_BYTES = 256  # a workspace starts with its `Slot`
+
+
+@cache
+def methods_of(cls: Any, real: np.dtype) -> dict[str, Any]:
+    """Compile the virtual methods of a class, as ctypes functions that know their `address`."""
+    scalars: dict[Any, Any] = {numba.int64: ctypes.c_int64, numba.float64: ctypes.c_double, numba.none: None}
+    methods: dict[str, Any] = {}
+    for name in cls.virtuals:
+        signature = virtual_signature(TableType(cls, numba.from_dtype(real)), name)
+        prototype = ctypes.CFUNCTYPE(
+            *(scalars.get(t, ctypes.c_size_t) for t in (signature.return_type, *signature.args))
+        )
+        address = callback(getattr(cls, name), signature).address
+        methods[name] = prototype(address)
+        methods[name].address = address
+    return methods
 
 
 class Image:
@@ -31,12 +48,7 @@ class Image:
 
     def function(self, table: Table, name: str) -> Any:
         """Return a virtual method as a ctypes function of addresses and numbers."""
-        signature = virtual_signature(TableType(type(table), numba.from_dtype(self.real)), name)
-        scalars: dict[Any, Any] = {numba.int64: ctypes.c_int64, numba.float64: ctypes.c_double, numba.none: None}
-        prototype = ctypes.CFUNCTYPE(
-            *(scalars.get(t, ctypes.c_size_t) for t in (signature.return_type, *signature.args))
-        )
-        return prototype(callback(getattr(type(table), name), signature).address)
+        return methods_of(type(table), self.real)[name]
 
     def bind(self, table: Table, name: str) -> Callable[..., Any]:
         """Return a virtual method as a Python function that releases the GIL. Arrays must be contiguous."""
@@ -59,8 +71,7 @@ class Image:
 
     def _record(self, table: Table) -> int:
         cls = type(table)
-        kind = TableType(cls, numba.from_dtype(self.real))
-        words = [callback(getattr(cls, name), virtual_signature(kind, name)).address for name in cls.virtuals]
+        words = [function.address for function in methods_of(cls, self.real).values()]
         words += [self._word(getattr(table, name), annotation) for name, (_, annotation) in cells(cls).items()]
         self.records.append(np.array(words, np.int64))
         return int(self.records[-1].ctypes.data)

@@ -60,6 +60,7 @@ class Table:
             kernel(method)
 
 
+@cache
 def cells(cls: Any) -> dict[str, tuple[int, Any]]:
     """Map each field of a table class to its cell and its annotation."""
     return {f.name: (i, f.type) for i, f in enumerate(dataclasses.fields(cls), len(cls.virtuals))}

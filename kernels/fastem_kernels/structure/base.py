@@ -30,6 +30,7 @@ class Structure(Table):
     stored_shifts: Doubles
     stored_states: Reals  # (n_stored, n_components, state_size)
     stored_determinants: Doubles
+    powers: Doubles  # tr C_k / N
     state: Scratch
     filtered: Scratch
 
@@ -47,6 +48,20 @@ class Structure(Table):
     def diagonal(self, slot: Slot, k: int, shift: float, state: Reals, out: Reals) -> None:
         """out ← diag W."""
         raise NotImplementedError
+
+    @virtual
+    def freedom(self, slot: Slot, k: int, shift: float, state: Reals) -> float:
+        """tr W: how many directions of the component stand above the noise."""
+        gains, trace = slot[self.filtered], 1e-30
+        self.diagonal(slot, k, shift, state, gains)
+        for n in range(self.n_antennas):
+            trace += gains[n]
+        return trace
+
+    @virtual
+    def power(self, slot: Slot, k: int) -> float:
+        """tr C_k / N."""
+        return self.powers[k]
 
     @virtual
     def score(self, slot: Slot, k: int, shift: float, z: Reals) -> float:

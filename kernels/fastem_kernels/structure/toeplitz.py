@@ -101,6 +101,10 @@ class Toeplitz(Structure):
         slot.m_flops += self.levinson_flops + 2 * fft.flops
         return determinant
 
+    def power(self, slot: Slot, k: int) -> float:
+        """Lag zero, also of a column that came with the observation."""
+        return self.columns.of(slot, k)[0]
+
     def is_drowned(self, slot: Slot, k: int, shift: float, x: Reals) -> bool:
         """The strongest eigenvalue lies between 1 and N times the power."""
         return drowned(shift, self.columns.of(slot, k)[0] * math.sqrt(self.n_antennas), x)

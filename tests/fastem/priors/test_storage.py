@@ -47,7 +47,7 @@ def test_damage_anywhere_is_reported_or_harmless(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "newer.*upgrade"),
+        ({"format_version": 3}, "newer.*upgrade"),
         ({"format_version": None}, "format_version"),
         ({"weights": None}, "'weights' is missing"),
         ({"weights": np.array([{}, {}])}, "pickle"),

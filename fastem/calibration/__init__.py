@@ -1,0 +1,1 @@
+"""What a capture shows of its receiver, with no true channel."""

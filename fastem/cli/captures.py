@@ -1,0 +1,161 @@
+"""Commands on a capture of observations: calibrate and estimate."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from fastem.cli import options as shared
+from fastem.cli.options import COUNT, FILE
+
+if TYPE_CHECKING:
+    from fastem.checks import Array
+    from fastem.files.observations import Capture
+    from fastem.model.receiver import Receiver
+
+CHUNK_SAMPLES = 2**21
+STRETCHES = 16  # of a long capture, from which it is surveyed
+
+
+def _open(path: Path, receiver: "Receiver", n: int, options: dict[str, Any]) -> "AbstractContextManager[Capture]":
+    from fastem.files.observations import Layout, open_capture
+
+    return open_capture(path, Layout(receiver.n_pilots, n, **shared.capture_layout(options)), options["max_bytes"])
+
+
+def _read(capture: "Capture", start: int, stop: int, options: dict[str, Any]) -> "Array":
+    from fastem.files.observations import rescale
+
+    return rescale(capture.read(start, stop), options["scale"], options["offset"])
+
+
+def _excerpt(capture: "Capture", options: dict[str, Any]) -> "Array":
+    """As many observations as a survey reads, from all over the capture."""
+    import numpy as np
+
+    from fastem.calibration.survey import observations_used
+
+    wanted = observations_used(capture.n_pilots, capture.n_antennas)
+    if capture.count <= wanted:
+        return _read(capture, 0, capture.count, options)
+    starts = [i * capture.count // STRETCHES for i in range(STRETCHES)]
+    return np.concatenate([_read(capture, start, start + wanted // STRETCHES, options) for start in starts])
+
+
+@click.command()
+@click.argument("prior_file", metavar="PRIOR", type=FILE)
+@click.argument("observations", type=FILE)
+@click.option("--output", "-o", type=FILE, required=True, help="The receiver, as JSON.")
+@click.option("--plot", type=FILE, help="Draw each antenna's signal and offset, as PNG or PDF.")
+@shared.pilots
+@click.option("--noise-var", type=float, help="The complex noise variance, if it is known.")
+@shared.bits
+@click.option("--step", type=float, help="The quantizer's step; needed with --bits.")
+@click.option(
+    "--gain", type=float, help="The channels' power over the prior's, if it is known and not the prior's own."
+)
+@shared.array_file
+@shared.capture_file
+@shared.overwrite
+@shared.output
+def calibrate(prior_file: Path, observations: Path, output: Path, plot: Path | None, **options: Any) -> None:
+    """Learn the noise variance, the offsets and the dead antennas from OBSERVATIONS.
+
+    \b
+    Examples:
+      fastem calibrate prior.npz capture.mat -o receiver.json --plot antennas.png
+      fastem estimate prior.npz capture.mat --receiver receiver.json -o estimates.mat
+    """
+    import numpy as np
+
+    from fastem import load_prior
+    from fastem.atomic import check_target
+    from fastem.calibration.receiver import examine
+
+    if options["bits"] > 1 and options["step"] is None:
+        raise click.UsageError("--bits needs --step here, as the received power is not known")
+    for path in filter(None, (output, plot)):
+        check_target(path, options["overwrite"])
+    prior, known = load_prior(prior_file), shared.make_receiver(options | {"noise_var": 1.0}, 1.0)
+    with _open(observations, known, prior.n_antennas, options) as capture:
+        found = examine(_excerpt(capture, options), prior, known, options["noise_var"], options["gain"])
+    if plot:
+        from fastem.calibration.plot import draw_calibration
+        from fastem.experiments.plots import save_figure
+
+        save_figure(draw_calibration(found), plot)
+    found.receiver.save(output)
+    offsets = abs(found.receiver.offsets(prior.n_antennas))
+    facts = {"output": output, "noise_var": found.receiver.noise_var, "noise_margin_db": found.noise_margin_db}
+    facts |= {
+        "snr_db": found.snr_db,
+        "offset_rms": float(np.sqrt(np.mean(offsets**2))),
+        "offset_max": float(offsets.max()),
+    }
+    shared.report(options, facts | {"stuck_antennas": found.stuck, "noise_only_antennas": found.deaf})
+
+
+@click.command()
+@click.argument("prior_file", metavar="PRIOR", type=FILE)
+@click.argument("observations", type=FILE)
+@click.option(
+    "--output",
+    "-o",
+    type=FILE,
+    required=True,
+    help=".npy for the estimates; .npz or .mat for 'h' with 'err_var' and more.",
+)
+@click.option("--method", "-m", type=click.Choice(shared.METHODS), default="map", help="'ep' is the most accurate.")
+@shared.selection
+@click.option("--threads", type=COUNT, help="By default, all cores.")
+@shared.receiver
+@shared.front_end
+@shared.gain
+@shared.array_file
+@shared.capture_file
+@shared.overwrite
+@shared.output
+def estimate(prior_file: Path, observations: Path, output: Path, **options: Any) -> None:
+    """Estimate the channels behind OBSERVATIONS, in chunks. Warns where they contradict the options.
+
+    \b
+    Examples:
+      fastem estimate prior.npz r.mat --snr-db 5 -o estimates.mat
+      fastem estimate prior.npz capture.bin --raw int16 --receiver receiver.json -o h.npy
+      fastem estimate prior.npz capture.sigmf-meta --pilot-file pilots.csv --noise-var 1e-9 --gain auto -o h.npz
+    """
+    from tqdm import tqdm
+
+    from fastem import Estimator, load_prior
+    from fastem.files.writing import check_output, save_chunks
+    from fastem.threads import spans
+
+    check_output(output, options["overwrite"])
+    prior, unconverged = load_prior(prior_file), []
+    receiver = shared.make_receiver(options, prior.power)
+    names = ["h"] if output.suffix.lower() == ".npy" else ["h", "err_var", "gain", "component", "n_iter", "converged"]
+    with _open(observations, receiver, prior.n_antennas, options) as capture:
+        estimator = Estimator(prior, receiver, options["method"], options["selection"], threads=options["threads"])
+
+        def chunks() -> Iterator[dict[str, Any]]:
+            size = max(1, CHUNK_SAMPLES // (receiver.n_pilots * prior.n_antennas))
+            with tqdm(total=capture.count, desc="estimating", disable=options["quiet"], leave=False) as bar:
+                for start, stop in spans(capture.count, size):
+                    r = _read(capture, start, stop, options)
+                    try:
+                        result = estimator.solve(r, gain=options["gain"])
+                    except ValueError as error:
+                        raise ValueError(f"{observations}, counting from observation {start}: {error}") from None
+                    unconverged.append(int((~result.converged).sum()))
+                    yield {name: getattr(result, name) for name in names}
+                    bar.update(stop - start)
+
+        save_chunks(output, capture.count, chunks(), options["overwrite"])
+        findings = estimator.diagnose(_excerpt(capture, options), gain=options["gain"])
+    for finding in findings:
+        warnings.warn(finding, stacklevel=1)
+    facts = {"output": output, "n_observations": capture.count, "n_antennas": prior.n_antennas}
+    shared.report(options, facts | {"not_converged": sum(unconverged)})

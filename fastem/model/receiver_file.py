@@ -1,0 +1,61 @@
+"""A receiver as a small JSON file. Complex arrays are stored as their real and imaginary parts."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastem.atomic import PathLike, replacing
+from fastem.model.quantizer import Quantizer
+from fastem.model.receiver import Receiver
+
+FORMAT, FORMAT_VERSION = "fastem receiver", 1
+ARRAYS = ("pilots", "offset", "response")
+MAX_BYTES = 2**28
+
+
+def write_receiver(receiver: Receiver, path: PathLike) -> None:
+    """One line for each entry."""
+    entries: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION, "noise_var": receiver.noise_var}
+    entries["quantizer"] = {name: getattr(receiver.quantizer, name).tolist() for name in ("thresholds", "levels")}
+    for name in ARRAYS:
+        values = getattr(receiver, name)
+        entries[name] = None if values is None else {"real": values.real.tolist(), "imag": values.imag.tolist()}
+    lines = ",\n".join(f"  {json.dumps(name)}: {json.dumps(value)}" for name, value in entries.items())
+    with replacing(path) as temporary:
+        temporary.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
+
+
+def _complex(name: str, parts: Any) -> Any:
+    if parts is None:
+        return None
+    real, imag = np.array(parts["real"], float), np.array(parts["imag"], float)
+    if real.shape != imag.shape:
+        raise ValueError(f"{name} has {real.shape} real and {imag.shape} imaginary parts; expected as many of each")
+    return real + 1j * imag
+
+
+def load_receiver(path: PathLike) -> Receiver:
+    """Read what `receiver.save` or `fastem calibrate` wrote. A damaged or newer file raises ValueError."""
+    expected = "expected a file from receiver.save or 'fastem calibrate'"
+    with Path(path).open("rb") as file:
+        try:
+            entries = json.loads(file.read(MAX_BYTES))  # from bytes it finds the encoding and skips a byte-order mark
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"{path} is not valid JSON ({error}); {expected}") from None
+    if not isinstance(entries, dict) or entries.pop("format", None) != FORMAT:
+        raise ValueError(f"{path} is not a receiver; {expected}")
+    version = entries.pop("format_version", None)
+    if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
+        raise ValueError(f"{path} has format version {version}; expected {FORMAT_VERSION}, or upgrade fastem")
+    try:
+        arrays = {name: _complex(name, entries.pop(name)) for name in ARRAYS}
+        noise_var, quantizer = entries.pop("noise_var"), Quantizer(**entries.pop("quantizer"))
+        if entries:
+            raise ValueError(f"it has the unknown entry {next(iter(entries))!r}")
+        return Receiver(noise_var=noise_var, quantizer=quantizer, **arrays)
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: the entry {error} is missing") from None
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None

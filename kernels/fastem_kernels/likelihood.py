@@ -1,0 +1,142 @@
+"""The passes over all samples: the pilots and the antennas' response, then the quantizer, and back."""
+
+import math
+
+from fastem_kernels.adc.base import Adc
+from fastem_kernels.fourier import times
+from fastem_kernels.pilots.base import Pilots
+from fastem_kernels.runtime.memory import Reals
+from fastem_kernels.runtime.simd import LANES, first_lanes, like, load, store
+from fastem_kernels.runtime.table import Scratch, Table, virtual
+from fastem_kernels.slot import Slot
+
+# Normalised noise outside this range would leave float32. It spans ±120 dB of SNR.
+MIN_NOISE, MAX_NOISE = 1e-12, 1e12
+
+
+class Response(Table):
+    """The antennas' complex gains c (N,), of mean square 1 over the live ones. Dead antennas have 0."""
+
+    width: int
+    values: Reals  # planes
+    flops: int  # of turning one row and its blocks
+
+    @virtual
+    def turn(self, x: Reals, n: int, n_rows: int, sign: float, y: Reals) -> None:
+        """y ← c·x for antennas n…n+15 of each row, or c̄·x if `sign` is −1."""
+        width = self.width
+        cr, ci = load(self.values, n), load(self.values, width + n)
+        if sign < 0:
+            ci = -ci
+        for i in range(n, 2 * n_rows * width, 2 * width):
+            re, im = times(cr, ci, load(x, i), load(x, width + i))
+            store(y, i, re)
+            store(y, width + i, im)
+
+    @virtual
+    def turn_blocks(self, x: Reals, sign: float, y: Reals) -> None:
+        """Take 2×2 covariances of h to those of c·h; or, if `sign` is −1, precisions of c·h to those of h."""
+        width = self.width
+        for n in range(0, width, LANES):
+            cr, ci = load(self.values, n), load(self.values, width + n) * sign
+            rr, ii = load(x, n) * 0.5, load(x, 2 * width + n) * 0.5
+            mean = (rr + ii) * (cr * cr + ci * ci)
+            skew, ri = times(rr - ii, load(x, width + n), cr * cr - ci * ci, (cr + cr) * ci)
+            store(y, n, mean + skew)
+            store(y, width + n, ri)
+            store(y, 2 * width + n, mean - skew)
+
+
+class Likelihood(Table):
+    """p(r | h) for r = Q(S h diag(c) + D + noise), with h (rows, N) as planes. A stands for h ↦ S h diag(c)."""
+
+    adc: Adc
+    pilots: Pilots
+    response: Response
+    ideal: int  # whether c is 1 everywhere
+    peak: float  # the largest |c|²
+    unit: float  # `slot.unit` at a gain of 1
+    floor: float  # the share of the quantizer's noise floor that the method assumes at least
+    matched_flops: int
+    e_step_flops: int
+    turned: Scratch
+    block: Scratch
+
+    @virtual
+    def set_gain(self, slot: Slot, gain: float) -> int:
+        """Normalise to a channel of this gain. Returns whether the samples are outputs of the quantizer."""
+        slot.gain, slot.unit = gain, self.unit * math.sqrt(gain)
+        floor = self.floor * self.adc.noise_floor(slot)
+        slot.noise = min(max(slot.noise_var / slot.unit / slot.unit, floor, MIN_NOISE), MAX_NOISE)
+        return self.adc.admit(slot)
+
+    def signal(self, slot: Slot, h: Reals, n: int, block: Reals) -> None:
+        """block ← A h, for antennas n…n+15."""
+        if not self.ideal:
+            self.response.turn(h, n, self.pilots.n_rows, 1.0, slot[self.turned])
+            h = slot[self.turned]
+        self.pilots.apply(slot, h[n:], block)
+
+    def collect(self, slot: Slot, block: Reals, stride: int, n: int, scale: float, h: Reals) -> None:
+        """h ← scale · Aᴴ block, for antennas n…n+15."""
+        width, n_rows = self.pilots.width, self.pilots.n_rows
+        self.pilots.adjoint(slot, block, stride, h[n:])
+        if not self.ideal:
+            self.response.turn(h, n, n_rows, -1.0, h)
+        for i in range(n, 2 * n_rows * width, width):
+            store(h, i, first_lanes(load(h, i) * scale, self.adc.n_antennas - n))
+
+    @virtual
+    def matched(self, slot: Slot, scale: float, z: Reals) -> None:
+        """z ← scale · Aᴴr."""
+        width = self.pilots.width
+        for n in range(0, width, LANES):
+            self.collect(slot, slot[self.adc.samples][n:], width, n, scale, z)
+        slot.e_flops += self.matched_flops
+
+    @virtual
+    def e_step(self, slot: Slot, h: Reals, residual: Reals) -> None:
+        """residual ← Aᴴ(E[y | r, h] − A h) / peak, never forming y: the paper's E-step."""
+        deviation, block = math.sqrt(slot.noise / 2), slot[self.block]
+        for n in range(0, self.pilots.width, LANES):
+            self.signal(slot, h, n, block)
+            self.adc.slopes(slot, n, 1 / deviation, block)
+            self.collect(slot, block, LANES, n, deviation / self.peak, residual)
+        slot.e_flops += self.e_step_flops
+
+
+class Derivatives(Table):
+    """The likelihood to second order, for one row."""
+
+    likelihood: Likelihood
+    products: Reals  # |a|²/2, Re a²/2 and Im a²/2 of each pilot
+    flops: int
+    curvatures: Scratch
+
+    @virtual
+    def at(self, slot: Slot, h: Reals, gradient: Reals, hessian: Reals) -> None:
+        """Half the gradient of log p(r | h), and minus half its Hessian.
+
+        The Hessian is a 2×2 block for each antenna, stored as three planes: rr, ri and ii.
+        Without a quantizer it would be I / s.
+        """
+        model, deviation, inverse = self.likelihood, math.sqrt(slot.noise / 2), 1 / slot.noise
+        width, block, curvatures = model.pilots.width, slot[model.block], slot[self.curvatures]
+        for n in range(0, width, LANES):
+            model.signal(slot, h, n, block)
+            model.adc.curvatures(slot, n, 1 / deviation, block, curvatures)
+            model.collect(slot, block, LANES, n, 0.5 / deviation, gradient)
+            mean = skew = ri = like(h, 0.0)
+            for p in range(model.adc.n_pilots):
+                cr, ci = load(curvatures, 2 * p * LANES), load(curvatures, (2 * p + 1) * LANES)
+                weights, difference = self.products[3 * p :], ci - cr
+                mean += (cr + ci) * weights[0]
+                skew += difference * weights[1]
+                ri += difference * weights[2]
+            count = model.adc.n_antennas - n
+            store(hessian, n, first_lanes((mean - skew) * inverse, count))
+            store(hessian, width + n, first_lanes(ri * inverse, count))
+            store(hessian, 2 * width + n, first_lanes((mean + skew) * inverse, count))
+        if not model.ideal:
+            model.response.turn_blocks(hessian, -1.0, hessian)
+        slot.e_flops += self.flops

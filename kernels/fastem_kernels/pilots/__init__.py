@@ -1,0 +1,1 @@
+"""Pilots: the linear map S from the rows of a channel to the samples."""
