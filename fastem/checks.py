@@ -22,8 +22,23 @@ def human_size(n_bytes: float) -> str:
     return f"{n_bytes / 1024**power:.4g} {('B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB')[power]}"
 
 
+def check_size(what: Any, n_bytes: float, max_bytes: float) -> None:
+    """Refuse what is too large to read."""
+    if n_bytes > max_bytes:
+        raise MemoryLimitError(
+            f"{what} declares {human_size(n_bytes)}; max_bytes= (--max-bytes) is {human_size(max_bytes)}"
+        )
+
+
+def _scalar(value: Any) -> Any:
+    """MATLAB has no scalars, only 1×1 arrays."""
+    return value.reshape(())[()] if isinstance(value, np.ndarray) and value.size == 1 else value
+
+
 def count(name: str, value: Any, minimum: int = 1) -> int:
     """Return an integer of at least `minimum`."""
+    if isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "iuf" and value % 1 == 0:
+        value = int(value.item())
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} is {value!r}; expected an integer ≥ {minimum}")
     if int(value) < minimum:
@@ -34,7 +49,7 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     """Return a finite real number above zero."""
     expected = f"expected a finite real number {'≥' if or_zero else '>'} 0"
-    number = np.asarray(value)
+    number = np.asarray(_scalar(value))
     if number.ndim or number.dtype.kind not in "iuf":
         raise TypeError(f"{name} is {value!r}; {expected}")
     if not (np.isfinite(number) and (number > 0 or (or_zero and number == 0))):
@@ -44,7 +59,7 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
 
 def positives(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     """Return finite positive float64 numbers, broadcast to `shape` and flattened."""
-    values = np.asarray(value)
+    values = as_array(name, _scalar(value))
     if values.dtype.kind not in "iuf":
         raise TypeError(f"{name} has dtype {values.dtype}; expected real numbers > 0")
     if not (good := np.isfinite(values) & (values > 0)).all():
@@ -77,7 +92,9 @@ def as_array(name: str, value: Any) -> Array:
     try:
         return np.asarray(value)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} is not an array ({error}); expected numbers in this process's memory") from None
+        raise TypeError(
+            f"{name} is not an array of one shape and type; expected numbers in this process's memory"
+        ) from error
 
 
 def finite(name: str, value: Any) -> Array:

@@ -14,13 +14,12 @@ from fastem.engine.batch import Batch, Outputs, check_out, read_batch
 from fastem.engine.cost import Cost, measured_cost, typical_observations
 from fastem.engine.native import NativeEstimator
 from fastem.engine.plan import Options, Plan
+from fastem.limits import MEMORY_LIMIT
 from fastem.model.receiver import Receiver, packed_size
 from fastem.priors.base import Prior
 from fastem_kernels import entry
 from fastem_kernels.gain import AUTO
 from fastem_kernels.pipeline import OK
-
-DEFAULT_MEMORY_LIMIT = 4 * 2**30
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +76,7 @@ class Estimator:
         max_iter: int | None = None,
         threads: int | None = None,
         path: str = "auto",
-        memory_limit: float = DEFAULT_MEMORY_LIMIT,
+        memory_limit: float = MEMORY_LIMIT,
     ) -> None:
         self.__setstate__(
             (prior, receiver, Options(method, selection, dtype, tol, max_iter, threads, path, memory_limit))

@@ -1,5 +1,6 @@
 """The `fastem` command. Commands import the library only when they run, so that help is instant."""
 
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -43,8 +44,17 @@ for _command in (
     cli.add_command(_command)
 
 
+def _in_flags(message: str) -> str:
+    """The library names an argument as `name= (--flag)`, or as `name='value'`. Here only the flag is of use."""
+    message = re.sub(r"\b\w+=[^\s(]* \((--[^)]*)\)", r"\1", message)
+    message = re.sub(r"\b(method|selection|structure)='(\w+)'", r"--\1 \2", message)
+    return re.sub(r"\b\w+\(\) \(('fastem [^)]*)\)", r"\1,", message)
+
+
 def _complain(kind: str, message: object) -> None:
-    click.echo(f"fastem: {kind}: {' '.join(str(message).split())}", err=True)
+    if isinstance(message, OSError) and message.strerror:
+        message = f"{message.filename or 'a file'}: {message.strerror.lower()}"
+    click.echo(f"fastem: {kind}: {_in_flags(' '.join(str(message).split()))}", err=True)
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
@@ -62,7 +72,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
         except click.Abort:
             _complain("error", "interrupted")
             return INTERRUPTED
-        except (ValueError, TypeError, OSError, MemoryError, ImportError, FloatingPointError) as error:
+        except (ValueError, TypeError, OSError, MemoryError, ImportError, FloatingPointError, RuntimeError) as error:
             _complain("error", error)
             return 1
 

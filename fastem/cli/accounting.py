@@ -15,9 +15,9 @@ def _check(options: dict[str, Any]) -> int:
 
     from fastem.audit import counts, scaling
 
-    comparisons = list(tqdm(counts.compare_all(), "counting", disable=options["quiet"], leave=False))
+    comparisons = list(tqdm(counts.compare_all(), "counting", disable=options["quiet"] or None, leave=False))
     exponents, savings = (
-        list(tqdm(scaling.exponents(), "sweeping", disable=options["quiet"], leave=False)),
+        list(tqdm(scaling.exponents(), "sweeping", disable=options["quiet"] or None, leave=False)),
         list(scaling.fft_savings()),
     )
     lines = [f"{'Our counts':<82}{'stated':>12}{'found':>12}"]
@@ -63,6 +63,7 @@ def _check(options: dict[str, Any]) -> int:
 @click.option("--path", type=click.Choice(["auto", "dense", "fft"]), default="auto", help="Of the filters.")
 @click.option("--dtype", type=click.Choice(["complex64", "complex128"]), default="complex64", help="Of the arithmetic.")
 @shared.bits
+@shared.memory_limit
 @shared.array_shape
 @shared.output
 def cost(check: bool, prior: Path | None, **options: Any) -> int:
@@ -85,7 +86,7 @@ def cost(check: bool, prior: Path | None, **options: Any) -> int:
     if prior:
         loaded = fastem.load_prior(prior)
         receiver = shared.make_receiver(options, loaded.power)
-        result = fastem.Estimator(loaded, receiver, **choices).cost()
+        result = fastem.Estimator(loaded, receiver, **choices, memory_limit=options["memory_limit"]).cost()
     else:
         sizes = {
             "n_antennas": options["antennas"],

@@ -13,23 +13,26 @@ from fastem.cli.options import COUNT, FILE
 
 if TYPE_CHECKING:
     from fastem.checks import Array
-    from fastem.files.observations import Capture
+    from fastem.files.capture import Capture
     from fastem.model.receiver import Receiver
 
 CHUNK_SAMPLES = 2**21
 STRETCHES = 16  # of a long capture, from which it is surveyed
 
 
-def _open(path: Path, receiver: "Receiver", n: int, options: dict[str, Any]) -> "AbstractContextManager[Capture]":
-    from fastem.files.observations import Layout, open_capture
+def _open(
+    path: tuple[str, ...], receiver: "Receiver", n: int, options: dict[str, Any]
+) -> "AbstractContextManager[Capture]":
+    from fastem.files.capture import Layout
+    from fastem.files.observations import open_capture
 
     return open_capture(path, Layout(receiver.n_pilots, n, **shared.capture_layout(options)), options["max_bytes"])
 
 
 def _read(capture: "Capture", start: int, stop: int, options: dict[str, Any]) -> "Array":
-    from fastem.files.observations import rescale
+    from fastem.files.observations import read_levels
 
-    return rescale(capture.read(start, stop), options["scale"], options["offset"])
+    return read_levels(capture, start, stop, options["scale"], options["offset"])
 
 
 def _excerpt(capture: "Capture", options: dict[str, Any]) -> "Array":
@@ -38,7 +41,9 @@ def _excerpt(capture: "Capture", options: dict[str, Any]) -> "Array":
 
     from fastem.calibration.survey import observations_used
 
-    wanted = observations_used(capture.n_pilots, capture.n_antennas)
+    wanted = max(
+        min(observations_used(capture.n_pilots, capture.n_antennas), capture.fitting(options["max_bytes"])), STRETCHES
+    )
     if capture.count <= wanted:
         return _read(capture, 0, capture.count, options)
     starts = [i * capture.count // STRETCHES for i in range(STRETCHES)]
@@ -47,7 +52,7 @@ def _excerpt(capture: "Capture", options: dict[str, Any]) -> "Array":
 
 @click.command()
 @click.argument("prior_file", metavar="PRIOR", type=FILE)
-@click.argument("observations", type=FILE)
+@click.argument("observations", nargs=-1, required=True)
 @click.option("--output", "-o", type=FILE, required=True, help="The receiver, as JSON.")
 @click.option("--plot", type=FILE, help="Draw each antenna's signal and offset, as PNG or PDF.")
 @shared.pilots
@@ -61,7 +66,7 @@ def _excerpt(capture: "Capture", options: dict[str, Any]) -> "Array":
 @shared.capture_file
 @shared.overwrite
 @shared.output
-def calibrate(prior_file: Path, observations: Path, output: Path, plot: Path | None, **options: Any) -> None:
+def calibrate(prior_file: Path, observations: tuple[str, ...], output: Path, plot: Path | None, **options: Any) -> None:
     """Learn the noise variance, the offsets and the dead antennas from OBSERVATIONS.
 
     \b
@@ -72,14 +77,17 @@ def calibrate(prior_file: Path, observations: Path, output: Path, plot: Path | N
     import numpy as np
 
     from fastem import load_prior
-    from fastem.atomic import check_target
     from fastem.calibration.receiver import examine
+    from fastem.storage.atomic import check_target
 
     if options["bits"] > 1 and options["step"] is None:
         raise click.UsageError("--bits needs --step here, as the received power is not known")
     for path in filter(None, (output, plot)):
         check_target(path, options["overwrite"])
-    prior, known = load_prior(prior_file), shared.make_receiver(options | {"noise_var": 1.0}, 1.0)
+    prior, known = (
+        load_prior(prior_file, max_bytes=options["max_bytes"]),
+        shared.make_receiver(options | {"noise_var": 1.0}, 1.0),
+    )
     with _open(observations, known, prior.n_antennas, options) as capture:
         found = examine(_excerpt(capture, options), prior, known, options["noise_var"], options["gain"])
     if plot:
@@ -100,7 +108,7 @@ def calibrate(prior_file: Path, observations: Path, output: Path, plot: Path | N
 
 @click.command()
 @click.argument("prior_file", metavar="PRIOR", type=FILE)
-@click.argument("observations", type=FILE)
+@click.argument("observations", nargs=-1, required=True)
 @click.option(
     "--output",
     "-o",
@@ -110,6 +118,7 @@ def calibrate(prior_file: Path, observations: Path, output: Path, plot: Path | N
 )
 @click.option("--method", "-m", type=click.Choice(shared.METHODS), default="map", help="'ep' is the most accurate.")
 @shared.selection
+@shared.memory_limit
 @click.option("--threads", type=COUNT, help="By default, all cores.")
 @shared.receiver
 @shared.front_end
@@ -118,8 +127,10 @@ def calibrate(prior_file: Path, observations: Path, output: Path, plot: Path | N
 @shared.capture_file
 @shared.overwrite
 @shared.output
-def estimate(prior_file: Path, observations: Path, output: Path, **options: Any) -> None:
-    """Estimate the channels behind OBSERVATIONS, in chunks. Warns where they contradict the options.
+def estimate(prior_file: Path, observations: tuple[str, ...], output: Path, **options: Any) -> None:
+    """Estimate the channels behind OBSERVATIONS: one file, or one for each antenna.
+
+    It warns where they contradict the options.
 
     \b
     Examples:
@@ -134,21 +145,21 @@ def estimate(prior_file: Path, observations: Path, output: Path, **options: Any)
     from fastem.threads import spans
 
     check_output(output, options["overwrite"])
-    prior, unconverged = load_prior(prior_file), []
+    prior, unconverged = load_prior(prior_file, max_bytes=options["max_bytes"]), []
     receiver = shared.make_receiver(options, prior.power)
     names = ["h"] if output.suffix.lower() == ".npy" else ["h", "err_var", "gain", "component", "n_iter", "converged"]
     with _open(observations, receiver, prior.n_antennas, options) as capture:
-        estimator = Estimator(prior, receiver, options["method"], options["selection"], threads=options["threads"])
+        estimator = Estimator(prior, receiver, **shared.take(options, "method", "selection", "threads", "memory_limit"))
 
         def chunks() -> Iterator[dict[str, Any]]:
-            size = max(1, CHUNK_SAMPLES // (receiver.n_pilots * prior.n_antennas))
-            with tqdm(total=capture.count, desc="estimating", disable=options["quiet"], leave=False) as bar:
+            size = capture.fitting(min(CHUNK_SAMPLES * capture.itemsize, options["max_bytes"]))
+            with tqdm(total=capture.count, desc="estimating", disable=options["quiet"] or None, leave=False) as bar:
                 for start, stop in spans(capture.count, size):
                     r = _read(capture, start, stop, options)
                     try:
                         result = estimator.solve(r, gain=options["gain"])
                     except ValueError as error:
-                        raise ValueError(f"{observations}, counting from observation {start}: {error}") from None
+                        raise ValueError(f"{observations[0]}, counting from observation {start}: {error}") from None
                     unconverged.append(int((~result.converged).sum()))
                     yield {name: getattr(result, name) for name in names}
                     bar.update(stop - start)

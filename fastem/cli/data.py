@@ -72,14 +72,11 @@ def _fit_observations(files: tuple[str, ...], options: dict[str, Any], common: d
     from fastem import fit_gmm_quantized, load_observations
     from fastem.files.channels import find_files
 
-    receiver, reading = (
-        shared.make_receiver(options, options["power"] or 1.0),
-        shared.take(options, "scale", "offset", "max_bytes"),
-    )
-    parts = [
-        load_observations(f, receiver.n_pilots, options["antennas"], **shared.capture_layout(options), **reading)
-        for f in find_files(files)
-    ]
+    receiver, left, parts = shared.make_receiver(options, options["power"] or 1.0), options["max_bytes"], []
+    reading = shared.capture_layout(options) | shared.take(options, "scale", "offset")
+    for source in [files] if options["file_per_antenna"] else find_files(files):
+        parts.append(load_observations(source, receiver.n_pilots, options["antennas"], max_bytes=left, **reading))
+        left -= parts[-1].nbytes
     return fit_gmm_quantized(
         np.concatenate(parts), receiver, structure=options["structure"], power=options["power"], **common
     )
@@ -136,6 +133,7 @@ def _fit_channels(files: tuple[str, ...], options: dict[str, Any], common: dict[
 @shared.channel_file
 @click.option("--quantized", is_flag=True, help="The files hold the receiver's observations, not channels.")
 @click.option("--antennas", "-n", type=COUNT, help="For --quantized, if the file does not tell.")
+@click.option("--file-per-antenna", is_flag=True, help="For --quantized: the files are antennas, not captures.")
 @click.option("--power", type=float, help="For --quantized: the channels' mean power, if known.")
 @shared.capture_file
 @shared.receiver
@@ -151,7 +149,7 @@ def fit(files: tuple[str, ...], output: Path, **options: Any) -> None:
       fastem fit cdl.mat --variable hest --antenna-axis 1 -k auto -o prior.npz
       fastem fit capture.bits --quantized -n 64 --noise-var 1 --structure toeplitz -o prior.npz
     """
-    from fastem.atomic import check_target
+    from fastem.storage.atomic import check_target
 
     check_target(output, options["overwrite"])
     common = shared.take(options, "seed", "max_iter", "tol", "array_shape")
@@ -176,15 +174,17 @@ def info(file: str, **options: Any) -> None:
     """
     from fastem import load_prior
     from fastem.files.channels import find_files
-    from fastem.files.containers import open_variables
+    from fastem.files.containers import Reading, open_variables
     from fastem.files.variables import describe, list_families
     from fastem.fitting.data import Channels
 
     files = find_files(file)
-    with open_variables(files[0], options["max_bytes"], options["csv_layout"]) as variables:
+    with open_variables(
+        files[0], Reading(options["max_bytes"], options["csv_layout"], options["variable"])
+    ) as variables:
         arrays = {name: describe(members) for name, members in list_families(variables).items()}
     if "format_version" in arrays:
-        shared.report(options, describe_prior(load_prior(files[0])))
+        shared.report(options, describe_prior(load_prior(files[0], max_bytes=options["max_bytes"])))
         return
     facts: dict[str, Any] = {"kind": "data", "n_files": len(files), "arrays": arrays}
     try:

@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from fastem import limits
+from fastem.choices import CSV_LAYOUTS, RAW_FORMATS
+
 if TYPE_CHECKING:
     from fastem.checks import Array
     from fastem.model.quantizer import Quantizer
@@ -68,6 +71,12 @@ output = group(
 overwrite = click.option("--overwrite", is_flag=True, help="Replace an existing output.")
 seed = click.option("--seed", type=click.IntRange(min=0), default=0, help="Of all random draws.")
 selection = click.option("--selection", type=click.Choice(SELECTIONS), default="fast", help="'exact' is the paper's.")
+memory_limit = click.option(
+    "--memory-limit",
+    default=f"{limits.MEMORY_LIMIT >> 30}G",
+    callback=parsed(_size, "such as 500M or 8G"),
+    help="For the exact selection and 'blmmse'.",
+)
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run the sweep on this Dask cluster.")
 array_shape = click.option(
     "--array-shape", metavar="RxC", callback=parsed(_shape, "such as 8x8"), help="Rows and columns of a planar array."
@@ -75,17 +84,21 @@ array_shape = click.option(
 array_file = group(
     click.option("--variable", help="The array's name, or 'REAL,IMAG', if there are several."),
     click.option("--antenna-axis", type=int, help="Counted from 0, as NumPy or MATLAB shows the shape."),
-    click.option("--complex-axis", type=int, help="The axis of real and imaginary parts."),
-    click.option("--csv-layout", type=click.Choice(["interleaved", "halves"]), help="For real columns with no header."),
+    click.option("--complex-axis", type=int, help="The axis along which real and imaginary parts alternate."),
+    click.option("--csv-layout", type=click.Choice(CSV_LAYOUTS), help="For real columns with no header."),
     click.option(
-        "--max-bytes", default="8G", callback=parsed(_size, "such as 500M or 8G"), help="Refuse to read more at once."
+        "--max-bytes",
+        default=f"{limits.MAX_BYTES >> 30}G",
+        callback=parsed(_size, "such as 500M or 8G"),
+        help="Refuse to read more at once.",
     ),
 )
 channel_file = group(array_file, click.option("--drop-nan", is_flag=True, help="Drop rows that are not finite."))
 capture_file = group(
-    click.option("--raw", type=click.Choice(["bits", "int8", "int16", "float32"]), help="The type of raw samples."),
+    click.option("--raw", type=click.Choice(RAW_FORMATS), help="The type of raw samples."),
     click.option("--byte-order", type=click.Choice(["little", "big"]), default="little", help="Of raw samples."),
     click.option("--pilot-axis", type=int, help="Counted like --antenna-axis."),
+    click.option("--drop-tail", is_flag=True, help="Leave out samples that make no whole observation."),
     click.option("--scale", default=1.0, help="Samples become (code + offset) * scale."),
     click.option("--offset", default=0.0, help="See --scale."),
 )
@@ -93,7 +106,7 @@ bits = click.option(
     "--bits", type=click.IntRange(1, 8), default=1, help="Of a uniform quantizer, set to the received power."
 )
 pilot_file = click.option(
-    "--pilot-file", type=FILE, help="A file with the pilot vector, in place of the paper's pilots."
+    "--pilot-file", type=FILE, help="FILE or FILE:VARIABLE with the pilots, in place of the paper's."
 )
 pilots = group(
     click.option("--pilots", "-p", type=COUNT, default=16, help="The number of the paper's pilots."), pilot_file
@@ -141,14 +154,18 @@ def read_front_end(options: dict[str, Any]) -> dict[str, "Array"]:
     from fastem.files.parameters import read_parameter
 
     files = {name: options.get(f"{name}_file") for name in ("offset", "response")}
-    return {name: read_parameter(path, name) for name, path in files.items() if path}
+    return {
+        name: read_parameter(path, name, options.get("max_bytes", limits.MAX_BYTES))
+        for name, path in files.items()
+        if path
+    }
 
 
-def read_pilots(path: Path) -> "Array":
+def read_pilots(options: dict[str, Any]) -> "Array":
     """Load the pilots of --pilot-file."""
     from fastem.files.parameters import read_parameter
 
-    return read_parameter(path, "pilots")
+    return read_parameter(options["pilot_file"], "pilots", options.get("max_bytes", limits.MAX_BYTES))
 
 
 def stored_receiver(options: dict[str, Any]) -> "Receiver | None":
@@ -191,7 +208,7 @@ def make_receiver(options: dict[str, Any], power: float) -> "Receiver":
     )
     if stored:
         return stored.replace(noise_var=noise_var)
-    pilots = read_pilots(options["pilot_file"]) if options.get("pilot_file") else spiral_pilots(options["pilots"])
+    pilots = read_pilots(options) if options.get("pilot_file") else spiral_pilots(options["pilots"])
     received = power * float((abs(pilots) ** 2).sum()) / len(pilots) + noise_var
     quantizer = quantizer_for(options["bits"], options.get("step"))(received)
     return Receiver(pilots, noise_var, quantizer, **read_front_end(options))
@@ -199,7 +216,17 @@ def make_receiver(options: dict[str, Any], power: float) -> "Receiver":
 
 def capture_layout(options: dict[str, Any]) -> dict[str, Any]:
     """The options that say where a file's observations are."""
-    return take(options, "raw", "byte_order", "variable", "pilot_axis", "antenna_axis", "complex_axis", "csv_layout")
+    return take(
+        options,
+        "raw",
+        "byte_order",
+        "variable",
+        "pilot_axis",
+        "antenna_axis",
+        "complex_axis",
+        "csv_layout",
+        "drop_tail",
+    )
 
 
 def _plain(value: Any) -> Any:

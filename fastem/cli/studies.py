@@ -10,6 +10,8 @@ import click
 from fastem.cli import options as shared
 from fastem.cli.options import COUNT, FILE
 
+SINGLE = "single Gaussian"
+
 
 def _numbers(kind: type) -> Any:
     return shared.parsed(lambda text: [kind(part) for part in text.split(",")], "numbers separated by commas")
@@ -29,8 +31,8 @@ def demo(output: Path | None, samples: int, **options: Any) -> None:
     """
     from itertools import count
 
-    from fastem.atomic import check_target
     from fastem.experiments.demo import run_demo
+    from fastem.storage.atomic import check_target
 
     names = (Path(f"fastem-demo{f'-{i}' * (i > 1)}.png") for i in count(1))
     plot = check_target(
@@ -70,6 +72,7 @@ def demo(output: Path | None, samples: int, **options: Any) -> None:
 @shared.gain
 @shared.bits
 @shared.selection
+@shared.memory_limit
 @click.option("--samples", "-t", type=COUNT, help="Use only the first so many channels.")
 @click.option("--normalize", is_flag=True, help="Scale each channel to unit power first, as in 'fit'.")
 @click.option("--plot", type=FILE, help="Write the curves as PNG or PDF.")
@@ -91,23 +94,30 @@ def evaluate(prior_file: Path, files: tuple[str, ...], plot: Path | None, table:
     import numpy as np
 
     from fastem import GaussianMixture, load_prior, sweep
-    from fastem.atomic import check_target
     from fastem.calibration.contradictions import channel_contradictions
     from fastem.experiments.sweep import SNR_DB
     from fastem.fitting.data import powers
+    from fastem.storage.atomic import check_target
 
     for path in filter(None, (plot, table)):
         check_target(path, options["overwrite"])
-    priors = {str(path.with_suffix("")): load_prior(path) for path in (prior_file, *options["compare"])}
+    paths = list(dict.fromkeys((prior_file, *options["compare"])))
+    stems = [str(path.with_suffix("")) for path in paths]
+    names = (
+        stems
+        if len({*stems, SINGLE}) > len(paths)
+        else [f"./{path}" if str(path) == SINGLE else str(path) for path in paths]
+    )
+    priors = {name: load_prior(path, max_bytes=options["max_bytes"]) for name, path in zip(names, paths, strict=True)}
     first, h = next(iter(priors.values())), shared.read_channels(files, options)[: options["samples"]]
     if isinstance(first, GaussianMixture) and first.n_components > 1:
-        priors["single Gaussian"] = first.single_gaussian()
+        priors[SINGLE] = first.single_gaussian()
     if options["normalize"]:
         h = h / np.maximum(np.sqrt(np.mean(abs(h) ** 2, axis=1, keepdims=True)), np.finfo(h.dtype).tiny)
     if h.shape[1] == first.n_antennas:
         for finding in channel_contradictions(h, first, options["gain"]):
             warnings.warn(finding, stacklevel=1)
-    pilots = [shared.read_pilots(options["pilot_file"])] if options["pilot_file"] else options["pilots"]
+    pilots = [shared.read_pilots(options)] if options["pilot_file"] else options["pilots"]
     front_end, snr_db = shared.read_front_end(options) | {"quantizer": shared.quantizer_for(options["bits"])}, SNR_DB
     if stored := shared.stored_receiver(options):
         pilots, snr_db = [stored.pilots], (10 * np.log10(powers(h).mean() / stored.noise_var),)
@@ -123,6 +133,7 @@ def evaluate(prior_file: Path, files: tuple[str, ...], plot: Path | None, table:
         client=options["scheduler"],
         progress=not options["quiet"],
         **shared.take(options, "selection", "gain", "seed", "cache"),
+        options=shared.take(options, "memory_limit"),
     )
     if table:
         result.to_csv(table)

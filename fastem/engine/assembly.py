@@ -37,7 +37,7 @@ def check_memory(design: Design, limit: float, copies: int = 1) -> None:
         raise checks.MemoryLimitError(
             f"{what} needs {checks.human_size(needed)} for N={design.n}, P={design.n_pilots}, K={design.n_components}"
             f"{', with a second set of tables for another noise_var or gain' * (copies > 1)}; "
-            f"memory_limit is {checks.human_size(limit)}. Use {remedy}, or raise memory_limit"
+            f"memory_limit is {checks.human_size(limit)}. Use {remedy}, or raise memory_limit= (--memory-limit)"
         )
 
 

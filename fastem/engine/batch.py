@@ -65,16 +65,32 @@ class Batch:
         parts[:, ~live] = parts[:1, live.argmax(), None]
         if quantizer.is_sign:
             scale = abs(float(self.r[0, 0, live.argmax()].real))
-            levels, expected = np.array([-scale, scale]), "±1 ± j at one scale (pass y through receiver.quantizer)"
+            levels, expected = np.array([-scale, scale]), "±1 ± j at one scale"
         else:
             levels = quantizer.levels
             expected = f"the quantizer's {len(levels)} levels, {levels[0]:.6g} to {levels[-1]:.6g}, in both parts"
         if not np.isfinite(parts).all():
-            distance, expected = ~np.isfinite(parts), "finite values"
+            distance, expected = ~np.isfinite(parts), "finite values, or a response of 0 for that antenna"
         else:
+            expected += _remedy(np.unique(parts), levels, quantizer.is_sign)
             distance = abs(parts[..., None] - levels).min(axis=-1) if levels.any() else parts == 0
         p, n, _ = map(int, np.unravel_index(np.argmax(distance * live[:, None]), parts.shape))
         raise ValueError(f"r{[*index, p, n]} is {self.r[t, p, n]:.6g}; expected {expected}")
+
+
+def _remedy(codes: Array, levels: Array, is_sign: bool) -> str:
+    """How values that are no levels can become them."""
+    if is_sign and len(codes) == 2 and codes.sum():
+        return f". They are codes: load them with offset={-codes.mean():g} (--offset {-codes.mean():g})"
+    if is_sign:
+        return ". Keep only the signs, or describe an ADC of more bits with quantizer= (--bits, --step)"
+    if (codes % 1).any() and (codes % 1 != 0.5).any():
+        return ". Check quantizer= (--bits, --step)"
+    offset = 0.0 if codes[0] % 1 else 0.5 if codes[0] < 0 else (1 - len(levels)) / 2
+    step = f"{levels[1] - levels[0]:.7g}"
+    return (
+        f". If they are codes, load them with offset={offset:g} (--offset {offset:g}) and scale={step} (--scale {step})"
+    )
 
 
 def read_batch(r: ArrayLike, receiver: Receiver, n: int, noise_var: ArrayLike | None, gain: ArrayLike) -> Batch:

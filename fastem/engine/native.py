@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.extending import overload
 
 from fastem.checks import Array
 from fastem.engine.runner import Runner
@@ -16,6 +17,16 @@ _POINTER, _NUMBER = ctypes.c_void_p, ctypes.c_double
 PROTOTYPE = ctypes.CFUNCTYPE(
     ctypes.c_int32, _POINTER, _POINTER, ctypes.c_int32, _NUMBER, _NUMBER, _POINTER, _POINTER, _POINTER
 )
+
+
+def _writable(array: Any) -> bool:
+    return bool(array.flags.writeable)
+
+
+@overload(_writable)
+def _compiled_writable(array: Any) -> Any:
+    mutable = array.mutable
+    return lambda array: mutable
 
 
 def get_include() -> str:
@@ -70,7 +81,12 @@ class NativeEstimator:
         def estimate(r: Any, noise_var: float, gain: float, h: Any, workspace: Any) -> int:
             contiguous = r.flags.c_contiguous and h.flags.c_contiguous and workspace.flags.c_contiguous
             kinds = r.itemsize == 2 * r.real.itemsize and h.itemsize == 2 * h.real.itemsize == item
-            if not (contiguous and kinds) or r.shape != shape or h.size != shape[1] or workspace.nbytes < size:
+            if (
+                not (contiguous and kinds and _writable(h) and _writable(workspace))
+                or r.shape != shape
+                or h.size != shape[1]
+                or workspace.nbytes < size
+            ):
                 return BAD_ARGUMENT
             return function(
                 context, r.ctypes.data, r.itemsize >> 4, noise_var, gain, h.ctypes.data, 0, workspace.ctypes.data

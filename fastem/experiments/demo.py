@@ -13,7 +13,7 @@ def run_demo(n_train: int, n_test: int, say: Callable[[str], None], progress: bo
     say(f"Simulating {n_train:,} training channels of 64 antennas")
     training, test = simulate_scm(n_train, seed=0).h, simulate_scm(n_test, seed=1)
     say("Fitting 64 Toeplitz components (a first run also compiles the kernels)")
-    mixture = fit_gmm(training, 64, "toeplitz", max_iter=30, progress=progress)
+    mixture = fit_gmm(training, 64, "toeplitz", tol=0.05, progress=progress)
     say(f"Estimating {n_test:,} channels from the signs of 16 pilots")
     estimators = (
         ("single Gaussian, em", fit_gmm(training, 1, "toeplitz"), "em"),

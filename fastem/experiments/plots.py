@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from fastem import checks
-from fastem.atomic import PathLike, replacing
 from fastem.experiments.results import SweepResult
+from fastem.storage.atomic import PathLike, replacing
 
 X_LABELS = {"snr_db": "SNR (dB)", "n_pilots": "pilots P", "n_components": "components K"}
 Y_LABELS = {"nmse_db": "NMSE (dB)", "n_iter": "iterations", "time_us": "time for each observation (µs)"}
@@ -38,9 +38,7 @@ def draw_curves(result: SweepResult, x: str, y: str, title: str) -> Figure:
     for i, (label, points) in enumerate(curves.items()):
         position, value, margin = np.array(sorted(points)).T
         style = "--" if label.startswith("genie") else ":" if label.startswith(("global", "single")) else "-"
-        axes.plot(
-            position, value, style, marker=MARKERS[i % len(MARKERS)], markersize=4, color=colours[i % 20], label=label
-        )
+        axes.plot(position, value, style, marker=MARKERS[i % len(MARKERS)], markersize=4, color=colours[i % 20])
         axes.fill_between(position, value - margin, value + margin, color=colours[i % 20], alpha=0.15, linewidth=0)
     if x != "snr_db":
         ticks = sorted(set(result.column(x)))
@@ -49,8 +47,13 @@ def draw_curves(result: SweepResult, x: str, y: str, title: str) -> Figure:
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.tick_params(axis="x", which="minor", bottom=False)
     axes.grid(alpha=0.3)
-    axes.set_title(title, fontsize="medium")
-    axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small", frameon=False)
+    axes.set_title(title, fontsize="medium", parse_math=False)
+    # Labels are set afterwards: Matplotlib hides those that start with _, and typesets those with $.
+    legend = axes.legend(
+        axes.lines, ["label"] * len(curves), loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small", frameon=False
+    )
+    for text, label in zip(legend.get_texts(), curves, strict=True):
+        text.set(text=label, parse_math=False)
     return figure
 
 

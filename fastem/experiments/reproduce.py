@@ -5,7 +5,6 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-from fastem.atomic import check_target, replacing
 from fastem.experiments.claims import Verdict, judge
 from fastem.experiments.results import SweepResult
 from fastem.experiments.store import digest
@@ -15,6 +14,7 @@ from fastem.model.scm import Simulation, simulate_scm
 from fastem.priors.base import Prior
 from fastem.priors.genie import GeniePrior
 from fastem.priors.loading import load_prior
+from fastem.storage.atomic import check_target, replacing
 
 COMPONENT_SNR_DB = (0, 10)
 PILOT_SNR_DB = 5

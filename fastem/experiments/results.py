@@ -6,7 +6,7 @@ from dataclasses import asdict, astuple, dataclass, fields
 from typing import Any
 
 from fastem import checks
-from fastem.atomic import PathLike, replacing
+from fastem.storage.atomic import PathLike, replacing
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,13 @@ class Point:
     n_iter_margin: float
     converged: float  # the share of observations
     time_us: float  # wall time for each observation of the batch, without set-up
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
+    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return f"'{value}"
+    return f"{value:.6g}" if isinstance(value, float) else value
 
 
 class SweepResult:
@@ -61,9 +68,7 @@ class SweepResult:
         with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(field.name for field in fields(Point))
-            writer.writerows(
-                [f"{v:.6g}" if isinstance(v, float) else v for v in astuple(point)] for point in self._points
-            )
+            writer.writerows(map(_cell, astuple(point)) for point in self._points)
 
     def plot(self, path: PathLike, x: str = "snr_db", y: str = "nmse_db", title: str = "") -> None:
         """Draw `y` over `x` with 95% intervals, in the format of the path's suffix."""
@@ -74,10 +79,10 @@ class SweepResult:
     def __str__(self) -> str:
         width = max((len(point.label) for point in self._points), default=5) + 2
         lines = [
-            f"{'':<{width}}{'SNR dB':>7}{'pilots':>7}{'samples':>8}{'NMSE dB':>16}{'iterations':>11}{'µs each':>10}"
+            f"{'':<{width}}{'SNR dB':>7}{'pilots':>7}{'samples':>8}{'NMSE dB':>16}{'iterations':>11}{'us each':>10}"
         ]
         for p in self._points:
-            nmse = f"{p.nmse_db:.2f} ± {p.nmse_margin_db:.2f}"
+            nmse = f"{p.nmse_db:.2f} +- {p.nmse_margin_db:.2f}"
             lines.append(
                 f"{p.label:<{width}}{p.snr_db:>7g}{p.n_pilots:>7}{p.n_samples:>8}{nmse:>16}{p.n_iter:>11.1f}{p.time_us:>10.1f}"
             )

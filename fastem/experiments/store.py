@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from fastem.atomic import PathLike, replacing
 from fastem.experiments.results import Point
+from fastem.storage.atomic import PathLike, replacing
 from fastem_kernels.runtime.cache import FINGERPRINT
 
 FORMAT_VERSION = 1

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
 from fastem import checks
-from fastem.atomic import PathLike
 from fastem.checks import Array
 from fastem.engine.methods import METHODS
 from fastem.engine.selections import SELECTIONS
@@ -24,6 +23,7 @@ from fastem.model.receiver import Receiver, spiral_pilots
 from fastem.model.scm import Simulation
 from fastem.priors.base import Prior
 from fastem.priors.genie import GeniePrior
+from fastem.storage.atomic import PathLike
 
 SNR_DB = (-10, -5, 0, 5, 10, 15, 20)
 
@@ -79,13 +79,23 @@ def _run_locally(jobs: Mapping[str, tuple[Any, ...]]) -> Iterator[tuple[str, Poi
         yield key, measure(h, prior, curve, receiver, snr_db, seed, r)
 
 
-def _curves(priors: Prior | Mapping[str, Prior] | None, methods: Sequence[str], selection: str) -> list[Curve]:
+def _curves(
+    priors: Prior | Mapping[str, Prior] | None, methods: Sequence[str], selection: str, options: Mapping[str, Any]
+) -> list[Curve]:
     named = {} if priors is None else priors if isinstance(priors, Mapping) else {"": priors}
     curves = []
     for method in [methods] if isinstance(methods, str) else methods:
         ignores_prior = not METHODS[checks.one_of("method", method, METHODS)].selects
         for name, prior in list(named.items())[: 1 if ignores_prior else None]:
-            curves.append(Curve(method if ignores_prior or not name else f"{name}, {method}", prior, method, selection))
+            curves.append(
+                Curve(
+                    method if ignores_prior or not name else f"{name}, {method}",
+                    prior,
+                    method,
+                    selection,
+                    options=options,
+                )
+            )
     return curves
 
 
@@ -97,6 +107,7 @@ def sweep(
     pilots: int | Sequence[int | ArrayLike] = 16,
     *,
     selection: str = "fast",
+    options: Mapping[str, Any] | None = None,
     curves: Sequence[Curve] = (),
     quantizer: Quantizer | Callable[[float], Quantizer] | None = None,
     offset: ArrayLike | None = None,
@@ -115,7 +126,7 @@ def sweep(
         methods: "gamp" and "ls" use only a prior's power, so they run once.
         snr_db: one value or several.
         pilots: a number of spiral pilots, or a list of numbers and pilot vectors.
-        selection: for all of `priors` × `methods`.
+        selection, options: for all of `priors` × `methods`; the latter are further arguments of `Estimator`.
         curves: further estimators, each with settings of its own.
         quantizer: one bit by default; or a function from the received power to a `Quantizer`, as a gain control.
         offset, response: of the receiver.
@@ -130,7 +141,7 @@ def sweep(
     if channels.ndim != 2 or channels.dtype.kind != "c" or not channels.any():
         raise ValueError(f"h is {channels.dtype}{channels.shape}; expected complex channels (T, N) with some power")
     power = 1.0 if isinstance(h, Simulation) else float(energies(channels).mean() / channels.shape[1])
-    every, seed = [*_curves(priors, methods, selection), *curves], checks.count("seed", seed, 0)
+    every, seed = [*_curves(priors, methods, selection, options or {}), *curves], checks.count("seed", seed, 0)
     gain = gain if gain is None or isinstance(gain, str) else checks.positive("gain", gain)
     if not every:
         raise ValueError("priors and curves are both empty; expected something to sweep")
@@ -184,7 +195,7 @@ def sweep(
     pending = {key: job for key, job in jobs.items() if key not in points}
     finished = _run_locally(pending) if client is None else run_jobs(client, measure, pending)
     for key, point in tqdm(
-        finished, "sweep", len(jobs), initial=len(points), disable=not progress, leave=False, unit="point"
+        finished, "sweep", len(jobs), initial=len(points), disable=not progress or None, leave=False, unit="point"
     ):
         store.put(key, point)
         points[key] = point

@@ -1,41 +1,44 @@
 """Read training and test channels."""
 
 import glob
-import re
+import math
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from fastem.atomic import PathLike
-from fastem.checks import Array
-from fastem.files.containers import SUFFIXES, open_variables
-from fastem.files.variables import DEFAULT_MAX_BYTES, LISTED, Variable, as_complex, axis_of, check_size, choose
+from fastem.checks import Array, check_size
+from fastem.files.containers import SUFFIXES, Reading, open_variables
+from fastem.files.variables import LISTED, Variable, as_complex, axis_of, choose, natural
+from fastem.limits import MAX_BYTES
+from fastem.storage.atomic import PathLike
 from fastem.threads import spans
 
 
-def _natural(path: Path) -> list[str | int]:
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(path)))]
-
-
-def find_files(source: PathLike | Sequence[PathLike]) -> list[Path]:
+def find_files(source: PathLike | Sequence[PathLike], any_suffix: bool = False) -> list[Path]:
     """Expand files, folders and globs. Numbers in names sort by value."""
     if isinstance(source, list | tuple):
-        return [path for item in source for path in find_files(item)]
+        if not source:
+            raise ValueError("path is an empty list; expected at least one file")
+        return [path for item in source for path in find_files(item, any_suffix)]
     path = Path(str(source)).expanduser()
     if path.is_file():
         return [path]
     if path.is_dir():
-        found = [p for p in path.iterdir() if p.suffix.lower() in SUFFIXES and not p.name.startswith(".")]
-        found = [p for p in found if p.suffix.lower() != ".txt"] or found  # notes beside the data
+        found = [
+            p for p in path.iterdir() if (any_suffix or p.suffix.lower() in SUFFIXES) and not p.name.startswith(".")
+        ]
+        found = [
+            p for p in found if p.suffix.lower() not in (".txt", ".md", ".sigmf-data")
+        ] or found  # notes beside the data
     else:
         found = [Path(name) for name in glob.glob(str(path), recursive=True)]  # noqa: PTH207
     if not (files := [p for p in found if p.is_file()]):
         raise FileNotFoundError(
             f"{source} matches no file; expected a file, or a folder or glob of {', '.join(SUFFIXES)}"
         )
-    return sorted(files, key=_natural)
+    return sorted(files, key=natural)
 
 
 def _antenna_axis(path: Path, variable: Variable, folded: int | None, one_of_many: bool) -> tuple[int, bool]:
@@ -52,7 +55,20 @@ def _antenna_axis(path: Path, variable: Variable, folded: int | None, one_of_man
     raise ValueError(f"{variable.name!r} in {path} has shape {shape}; choose antenna_axis= (--antenna-axis): {choices}")
 
 
-def _without_nan(h: Array, origins: list[tuple[str, int]], drop: bool) -> Array:
+def _can_map(variable: Variable, antenna_axis: int | None) -> bool:
+    """Whether the (T, N) array is a view of the file."""
+    native = variable.dtype in (np.complex64, np.complex128)
+    return (
+        variable.maps
+        and native
+        and (
+            len(variable.shape) <= 2
+            or (antenna_axis in (-1, len(variable.shape) - 1) and variable.read(()).flags.c_contiguous)
+        )
+    )
+
+
+def _without_nan(h: Array, origins: list[tuple[str, int]], drop: bool, max_bytes: float) -> Array:
     bad = np.concatenate([a + np.flatnonzero(~np.isfinite(h[a:b]).all(axis=1)) for a, b in spans(len(h), 2**14)])
     if not bad.size:
         return h
@@ -63,6 +79,7 @@ def _without_nan(h: Array, origins: list[tuple[str, int]], drop: bool) -> Array:
         raise ValueError(
             f"{rows} (counted from 0; the first is in {origin}); expected finite values, or drop_nan=True (--drop-nan)"
         )
+    check_size(f"{origin}, without its rows of NaN,", h.nbytes, max_bytes)
     warnings.warn(f"{rows}; they are dropped", stacklevel=3)
     return np.delete(h, bad, axis=0)
 
@@ -75,7 +92,7 @@ def load_channels(
     complex_axis: int | None = None,
     csv_layout: str | None = None,
     drop_nan: bool = False,
-    max_bytes: float = DEFAULT_MAX_BYTES,
+    max_bytes: float = MAX_BYTES,
     mmap: bool = False,
 ) -> Array:
     """Read channels as a complex (T, N) array. Every axis but the antennas' counts samples.
@@ -83,25 +100,24 @@ def load_channels(
     Args:
         path: a NumPy, MATLAB, HDF5 or CSV file; or a folder, a glob or a list of them.
         variable: the array's name, if the file has several candidates: "H", "dataset{1}.user{i}.channel",
-            or two names for real and imaginary parts.
+            "user_{i}/h" for numbered datasets, or two names for real and imaginary parts.
         antenna_axis: counted from 0, in the shape that NumPy or MATLAB shows for each file or cell.
             A 2-D array is (samples, antennas) by default; more axes need it.
-        complex_axis: the axis of real and imaginary parts, if several have length 2.
+        complex_axis: the axis along which real and imaginary parts alternate, unless it is the only one of length 2.
         csv_layout: "interleaved" or "halves", for real columns without a header.
         drop_nan: drop rows that are not finite, with a warning, in place of an error.
         max_bytes: refuse data that declare more than this, before reading them.
-        mmap: map a single (T, N) complex .npy file read-only, in place of reading it.
+        mmap: map a single (T, N) complex .npy file read-only, in place of reading it. That needs no limit.
     """
     blocks: list[Array] = []
     origins: list[tuple[str, int]] = []
     files, declared, doubts = find_files(path), 0, []
-    if not files:
-        raise ValueError("path is an empty list; expected at least one file")
     for file in files:
-        with open_variables(file, max_bytes, csv_layout) as variables:
+        with open_variables(file, Reading(max_bytes, csv_layout, variable)) as variables:
             members = choose(file, variables, variable)
-            declared += sum(member.n_bytes for member in members)
-            check_size(file if len(files) == 1 else path, declared, max_bytes)
+            mapped = mmap and len(files) == 1 and _can_map(members[0], antenna_axis)
+            declared += sum(math.prod(member.shape) * member.itemsize for member in members)
+            check_size(file if len(files) == 1 else path, 0 if mapped else declared, max_bytes)
             shapes = {member.shape for member in members if member.dtype.kind == "c"}
             for member in members:
                 named = [] if antenna_axis is None else [axis_of("antenna_axis", antenna_axis, member)]
@@ -121,11 +137,9 @@ def load_channels(
                         f"as in {origins[0][0]}"
                     )
                 native = np.complex64 if np.result_type(block, np.complex64).itemsize == 8 else np.complex128
-                blocks.append(
-                    block if mmap and len(files) == 1 and block.dtype == native else np.array(block, native, order="C")
-                )
+                blocks.append(block if mapped else np.require(block, native, "CWE"))
                 origins.append((f"{member.name!r} in {file}", len(block)))
                 doubts += [f"{origins[-1][0]} is read as {len(block)} samples of {block.shape[1]} antennas"] * doubt
     if doubts:
         warnings.warn(f"{doubts[0]}; if the antennas come first, pass antenna_axis=0 (--antenna-axis 0)", stacklevel=2)
-    return _without_nan(blocks[0] if len(blocks) == 1 else np.concatenate(blocks), origins, drop_nan)
+    return _without_nan(blocks[0] if len(blocks) == 1 else np.concatenate(blocks), origins, drop_nan, max_bytes)

@@ -1,29 +1,39 @@
 """List the variables of a file, by its format. No pickle is ever loaded."""
 
 import math
-import struct
+import re
+import warnings
 import zipfile
-import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
-from functools import cache, partial
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from fastem import checks
 from fastem.checks import Array
-from fastem.files.hdf5 import hdf5_variables
+from fastem.choices import CSV_LAYOUTS
+from fastem.files import matlab
 from fastem.files.text import read_table
-from fastem.files.variables import Variable, check_size, in_memory
-from fastem.priors.archive import npy_header, read_member
+from fastem.files.variables import UnreadableError, Variable, in_memory
+from fastem.limits import MAX_BYTES
+from fastem.storage.npz import npy_header, read_member, refuse_lfs_pointer
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", *TEXT_SUFFIXES)
-MI_COMPRESSED = 15
-PICKLED = "holds Python objects, which would need pickle; expected a numeric array"
+PICKLED = "it holds Python objects, which would need pickle; expected a numeric array"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What the formats need to know before they list a file."""
+
+    max_bytes: float = MAX_BYTES
+    csv_layout: str | None = None
+    variable: str | Sequence[str] | None = None  # lets other cells and structs stay unread
+    real: bool = False  # whether real columns of text may stay real
 
 
 def _npy(path: Path) -> list[Variable]:
@@ -31,18 +41,18 @@ def _npy(path: Path) -> list[Variable]:
         shape, dtype = npy_header(file)
         missing = file.tell() + math.prod(shape) * dtype.itemsize - path.stat().st_size
     if dtype.hasobject:
-        raise ValueError(f"it {PICKLED}")
+        raise UnreadableError(PICKLED)
 
     def read(index: tuple[slice, ...]) -> Array:
         if missing > 0:
-            raise ValueError(f"{path} is cut short by {missing} bytes; expected {dtype}{shape}")
+            raise UnreadableError(f"it is cut short by {missing} bytes; expected {dtype}{shape}")
         return in_memory("", np.load(path, mmap_mode="r" if math.prod(shape) else None)).read(index)
 
-    return [Variable(path.stem, shape, dtype, read, streams=True)]
+    return [Variable(path.stem, shape, dtype, read, streams=True, maps=True)]
 
 
 def _npz(archive: zipfile.ZipFile) -> list[Variable]:
-    variables, load = [], cache(partial(read_member, archive))
+    variables, load = [], lru_cache(2)(partial(read_member, archive))
 
     def read(info: zipfile.ZipInfo, index: tuple[slice, ...]) -> Array:
         return load(info)[index]
@@ -52,100 +62,95 @@ def _npz(archive: zipfile.ZipFile) -> list[Variable]:
             with archive.open(info) as file:
                 variables.append(Variable(info.filename.removesuffix(".npy"), *npy_header(file), partial(read, info)))
     if variables and all(v.dtype.hasobject for v in variables):
-        raise ValueError(f"it {PICKLED}")
+        raise UnreadableError(PICKLED)
     return variables
 
 
-def _inflated_size(path: Path) -> int:
-    """Add up the sizes that the variables of a MATLAB v5 file declare, inflating only their tags."""
-    total = 0
-    with path.open("rb") as file:
-        tag = "<II" if file.read(128)[126:] == b"IM" else ">II"
-        while len(header := file.read(8)) == 8:
-            kind, size = struct.unpack(tag, header)
-            end = file.tell() + size
-            total += (
-                struct.unpack(tag, zlib.decompressobj().decompress(file.read(1024), 8))[1]
-                if kind == MI_COMPRESSED
-                else size
-            )
-            file.seek(end)
-    return total
+@contextmanager
+def _hdf5(path: Path, is_matlab: bool, max_bytes: float) -> Iterator[list[Variable]]:
+    import h5py
+
+    from fastem.files.hdf5 import Walk
+
+    with h5py.File(path, "r") as root:
+        walk = Walk(is_matlab, max_bytes)
+        variables = list(walk.variables("", root))
+        if walk.elsewhere:
+            note = f"{walk.elsewhere[:5]} lead to other files, which are never read; name those files themselves"
+            if not any(math.prod(variable.shape) > 1 for variable in variables):
+                raise UnreadableError(note)
+            warnings.warn(f"{path}: {note}", stacklevel=2)
+        yield variables
 
 
-def _nested(name: str, value: Any) -> Iterator[Variable]:
-    if not isinstance(value, np.ndarray):
-        return
-    if value.dtype.names:
-        for i, item in enumerate(value.ravel("F"), 1):
-            for field in value.dtype.names:
-                yield from _nested(f"{name}({i}).{field}" if value.size > 1 else f"{name}.{field}", item[field])
-    elif value.dtype.hasobject:
-        for i, item in enumerate(value.ravel("F"), 1):
-            yield from _nested(f"{name}{{{i}}}", item)
-    else:
-        yield in_memory(name, value)
-
-
-def _matlab(path: Path, max_bytes: float) -> list[Variable]:
-    from scipy.io import loadmat, whosmat
-
-    with path.open("rb") as file:  # a name would get ".mat" appended
-        # MATLAB stores doubles that happen to be small integers in one byte each.
-        check_size(
-            path, max(_inflated_size(path), sum(8 * math.prod(shape) for _, shape, _ in whosmat(file))), max_bytes
-        )
-        content = loadmat(file)
-    return [
-        variable for name, value in content.items() if not name.startswith("__") for variable in _nested(name, value)
-    ]
+def container_of(magic: bytes) -> str | None:
+    """The binary format that starts with these 128 bytes."""
+    if magic[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
+        return "MATLAB"
+    starts = {b"\x93NUMPY": "NumPy", b"PK\x03\x04": "zip", b"\x89HDF\r\n": "HDF5", b"MATLAB 7.3": "HDF5"}
+    return next((name for start, name in starts.items() if magic.startswith(start)), None)
 
 
 @contextmanager
-def _readers(path: Path, max_bytes: float, csv_layout: str | None) -> Iterator[list[Variable]]:
+def _readers(path: Path, reading: Reading) -> Iterator[list[Variable]]:
     import h5py
 
     with path.open("rb") as file:
-        magic = file.read(128)
-    if magic.startswith(b"\x93NUMPY"):
+        magic = file.read(512)
+    container, is_text = container_of(magic), path.suffix.lower() in TEXT_SUFFIXES
+    octave = re.search(rb"^# name: .*\s+# type: (.*)|^Octave-1-", magic, re.MULTILINE)
+    if container == "NumPy":
         yield _npy(path)
-    elif magic.startswith(b"PK") and path.suffix.lower() not in TEXT_SUFFIXES:
+    elif container == "zip":
         with zipfile.ZipFile(path) as archive:
+            if any(name.startswith("xl/") for name in archive.namelist()):
+                raise UnreadableError("it is an Excel workbook; save its sheet as CSV")
             yield _npz(archive)
-    elif h5py.is_hdf5(path):
-        with h5py.File(path, "r") as root:
-            yield list(hdf5_variables(root, matlab=magic.startswith(b"MATLAB")))
-    elif magic[126:] in (b"IM", b"MI") and magic[124:126] in (b"\x00\x01", b"\x01\x00"):
-        yield _matlab(path, max_bytes)
-    elif path.suffix.lower() in TEXT_SUFFIXES:
-        check_size(path, path.stat().st_size, max_bytes)
-        yield [in_memory(path.stem, read_table(path, csv_layout))]
+    elif container == "HDF5" or h5py.is_hdf5(path):
+        with _hdf5(path, magic.startswith(b"MATLAB"), reading.max_bytes) as variables:
+            yield variables
+    elif container == "MATLAB":
+        names = reading.variable.split(",") if isinstance(reading.variable, str) else reading.variable or ()
+        yield list(matlab.version_5(path, reading.max_bytes, {re.split("[.({]", name.strip())[0] for name in names}))
+    elif octave and not (is_text and octave[1] and octave[1].strip() == b"matrix"):
+        raise UnreadableError("it is in Octave's own format; in Octave, load it and write it again with save -v7")
+    elif is_text:
+        yield [in_memory(path.stem, read_table(path, reading.csv_layout, reading.max_bytes, reading.real))]
+    elif matlab.is_version_4(magic):
+        yield list(matlab.version_4(path, reading.max_bytes))
     else:
-        raise ValueError(
-            "its content is none of NumPy, MATLAB v5 or v7.3 and HDF5, "
-            f"and its name does not end in {', '.join(TEXT_SUFFIXES)}"
+        raise UnreadableError(
+            "its content is none of NumPy, MATLAB and HDF5; "
+            f"if it is a table of text, give it a name that ends in {', '.join(TEXT_SUFFIXES)}"
         )
 
 
 @contextmanager
-def _explained(path: Path) -> Iterator[None]:
-    """The libraries raise errors of every kind for a damaged file."""
+def explained(path: Path) -> Iterator[None]:
+    """The libraries raise errors of every kind for a damaged file, in words that mean nothing to its owner."""
     try:
         yield
     except (checks.MemoryLimitError, FileNotFoundError, PermissionError, Warning):
         raise
+    except UnreadableError as error:
+        raise ValueError(f"cannot read {path}: {error}") from None
+    except MemoryError:
+        raise MemoryError(f"cannot read {path}: this machine has too little memory for it") from None
     except Exception as error:
-        raise ValueError(f"cannot read {path}: {error}") from error
+        raise ValueError(f"cannot read {path}: it is damaged or cut short; copy or save it again") from error
 
 
 @contextmanager
-def open_variables(path: Path, max_bytes: float, csv_layout: str | None = None) -> Iterator[list[Variable]]:
+def open_variables(path: Path, reading: Reading) -> Iterator[list[Variable]]:
     """Yield the non-empty numeric arrays of a file, readable within the block."""
 
     def guarded(variable: Variable) -> Variable:
-        return replace(variable, read=_explained(path)(variable.read))
+        return replace(variable, read=explained(path)(variable.read))
 
+    if reading.csv_layout is not None:
+        checks.one_of("csv_layout", reading.csv_layout, CSV_LAYOUTS)
+    refuse_lfs_pointer(path)
     with ExitStack() as stack:
-        with _explained(path):
-            variables = stack.enter_context(_readers(path, max_bytes, csv_layout))
-        yield [guarded(v) for v in variables if v.dtype.kind in "iufc" and 0 not in v.shape]
+        with explained(path):
+            variables = stack.enter_context(_readers(path, reading))
+        yield [guarded(v) for v in variables if v.dtype.kind in "biufc" and 0 not in v.shape]

@@ -2,13 +2,30 @@
 
 from pathlib import Path
 
-from fastem.checks import Array
-from fastem.files.containers import open_variables
-from fastem.files.variables import DEFAULT_MAX_BYTES, choose
+from fastem.checks import Array, check_size
+from fastem.files.containers import Reading, open_variables
+from fastem.files.variables import choose, list_families, listing
 
 
-def read_parameter(path: Path, name: str) -> Array:
-    """Load a real or complex vector or matrix. A row or a column is a vector."""
-    with open_variables(path, DEFAULT_MAX_BYTES) as variables:
-        values = choose(path, variables, None)[0].read(()).astype(complex)
-    return values.ravel() if values.size == max(values.shape, default=1) else values
+def read_parameter(source: Path, name: str, max_bytes: float) -> Array:
+    """Load a real or complex vector or matrix from FILE or FILE:VARIABLE. A row or a column is a vector.
+
+    Among several arrays it takes the one whose name says what it is, or else the only vector.
+    """
+    file, _, variable = (source, "", "") if source.exists() or ":" not in source.name else str(source).rpartition(":")
+    with open_variables(Path(file), Reading(max_bytes, None, variable or None, real=True)) as variables:
+        families = list_families(variables)
+        if variable:
+            families = {variable: choose(file, variables, variable)}
+        halves = {part for joined in families if "," in joined for part in joined.split(",")}
+        arrays = [members[0] for key, members in families.items() if len(members) == 1 and key not in halves]
+        named = [v for v in arrays if name.removesuffix("s") in v.name.lower() and max(v.shape, default=1) > 1]
+        vectors = [v for v in arrays if sum(length > 1 for length in v.shape) == 1]
+        found = next((group[0] for group in (named, vectors, arrays) if len(group) == 1), None)
+        if found is None or sum(length > 1 for length in found.shape) > 2:
+            raise ValueError(
+                f"{file} holds {listing(families)}; expected one vector or matrix of {name}, or {file}:NAME"
+            )
+        check_size(file, found.n_bytes, max_bytes)
+        values = found.read(()).astype(complex).squeeze()
+    return values.reshape(values.shape or 1)

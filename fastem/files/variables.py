@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,10 +12,18 @@ import numpy as np
 from fastem import checks
 from fastem.checks import Array
 
-DEFAULT_MAX_BYTES = 8 * 2**30
 LISTED = 12
 _PARTS = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
 _LAST_INDEX = re.compile(r"^(.*[{(])\d+([})][^{(]*)$")
+
+
+class UnreadableError(ValueError):
+    """Why a file cannot be read, in words for its owner. The file's name is put in front."""
+
+
+def natural(name: Any) -> list[str | int]:
+    """A key that sorts the numbers in names by value."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(name)))]
 
 
 @dataclass(frozen=True)
@@ -27,13 +35,17 @@ class Variable:
     dtype: np.dtype[Any]
     read: Callable[[tuple[slice, ...]], Array]  # takes a slice for each axis, or none for all
     streams: bool = False  # whether reading a slice leaves the rest on disk
+    maps: bool = False  # and whether reading all of it does
 
     @property
     def n_bytes(self) -> int:
         """Its size once read as complex numbers, or as packed bits."""
-        return math.prod(self.shape) * (
-            1 if self.dtype == np.uint8 else np.result_type(self.dtype, np.complex64).itemsize
-        )
+        return math.prod(self.shape) * (1 if self.dtype == np.uint8 and len(self.shape) == 2 else self.itemsize)
+
+    @property
+    def itemsize(self) -> int:
+        """The bytes of one entry once read, as a complex number or a part of one."""
+        return np.result_type(self.dtype, np.float32).itemsize
 
 
 def in_memory(name: str, array: Array) -> Variable:
@@ -46,14 +58,6 @@ def to_complex(real: Array, imag: Array) -> Array:
     result = np.empty(real.shape, np.result_type(real, imag, np.complex64))
     result.real, result.imag = real, imag
     return result
-
-
-def check_size(what: Any, n_bytes: int, max_bytes: float) -> None:
-    """Refuse what is too large to read."""
-    if n_bytes > max_bytes:
-        raise checks.MemoryLimitError(
-            f"{what} declares {checks.human_size(n_bytes)}; max_bytes (--max-bytes) is {checks.human_size(max_bytes)}"
-        )
 
 
 def imaginary_names(name: str) -> list[str]:
@@ -102,7 +106,9 @@ def _families(variables: Iterable[Variable]) -> dict[str, list[Variable]]:
 def describe(members: Sequence[Variable]) -> str:
     """Say what a variable or a family of them holds."""
     kind = "complex" if any(v.dtype.kind == "c" for v in members) else "real"
-    return f"{kind} {members[0].shape}" + (f" × {len(members)}" if len(members) > 1 else "")
+    shapes = Counter(member.shape for member in members)
+    listed = [f"{shape}" + f" × {count}" * (count > 1) for shape, count in list(shapes.items())[:3]]
+    return f"{kind} {', '.join(listed)}" + f" and {len(shapes) - 3} more shapes" * (len(shapes) > 3)
 
 
 def listing(families: dict[str, list[Variable]]) -> str:
@@ -124,13 +130,16 @@ def _named(variables: Sequence[Variable], name: str) -> dict[str, list[Variable]
     if exact := [v for v in variables if v.name == name]:
         return {name: exact}
     pattern = re.sub(r"(\\[{(])(?:[a-z:]|\\\*)(\\[})])", r"\1\\d+\2", re.escape(name))
-    if whole := [v for v in variables if re.fullmatch(pattern, v.name)]:
-        return {name: whole}
+    for whole in (pattern, re.escape(name).replace(r"\{i\}", r"\d+")):  # cells, or numbered names
+        if members := [v for v in variables if re.fullmatch(whole, v.name)]:
+            return {name: sorted(members, key=lambda v: natural(v.name))}
     return _families(v for v in variables if re.fullmatch(f".*[./]{pattern}", v.name))
 
 
-def choose(path: Any, variables: Sequence[Variable], wanted: str | Sequence[str] | None) -> list[Variable]:
-    """Return the variable, or the family of variables, that holds the data."""
+def choose(
+    path: Any, variables: Sequence[Variable], wanted: str | Sequence[str] | None, least: int = 1
+) -> list[Variable]:
+    """Return the variable, or the family of variables, that holds the data: `least` complex numbers or more."""
     families = list_families(variables)
     if wanted is not None:
         names = (
@@ -146,17 +155,23 @@ def choose(path: Any, variables: Sequence[Variable], wanted: str | Sequence[str]
                 f"variable is {wanted!r}, which does not name one array of {path}; it holds {listing(families)}"
             )
         parts = [next(iter(matches.values())) for matches in found]
+        if len(parts[0]) != len(parts[-1]):
+            raise ValueError(f"variable is {wanted!r}; expected as many real as imaginary parts in {path}")
         return parts[0] if len(parts) == 1 else [join(*pair) for pair in zip(*parts, strict=True)]
     tests: list[Callable[[Variable], bool]] = [
+        lambda v: v.dtype.kind == "c" and math.prod(v.shape) >= max(least, 2),
+        lambda v: len(v.shape) > 2 and 2 in v.shape and math.prod(v.shape) >= least,
+        lambda v: v.dtype == np.uint8 and least > 1 and math.prod(v.shape) >= least / 4,
         lambda v: v.dtype.kind == "c" and math.prod(v.shape) > 1,
-        lambda v: len(v.shape) > 2 and 2 in v.shape,
-        lambda v: math.prod(v.shape) > 1 or len(families) == 1,
+        lambda v: (math.prod(v.shape) > 1 and v.dtype != bool) or len(families) == 1,
     ]
     for test in tests:
         if candidates := {name: members for name, members in families.items() if any(map(test, members))}:
             if len(candidates) > 1:
+                pattern, count = Counter(re.sub(r"\d+(?=\D*$)", "{i}", name) for name in candidates).most_common(1)[0]
                 raise ValueError(
                     f"{path} has several candidates: {listing(candidates)}. Choose one with variable= (--variable)"
+                    + f", or stack the numbered ones with {pattern!r}" * (count > 1)
                 )
             return next(iter(candidates.values()))
     raise ValueError(f"{path} holds {listing(families)}; expected an array of complex numbers")
@@ -172,21 +187,22 @@ def axis_of(name: str, axis: int, variable: Variable) -> int:
 
 
 def as_complex(variable: Variable, complex_axis: int | None, taken: Sequence[int] = ()) -> tuple[Variable, int | None]:
-    """Fold the axis that holds real and imaginary parts, which keeps a length of 1. Also returns that axis."""
+    """Join the real and imaginary parts that alternate along an axis. Also returns that axis, if it is used up."""
     if variable.dtype.kind == "c":
         if complex_axis is not None:
             raise ValueError(f"complex_axis is {complex_axis}, but {variable.name!r} is complex already; expected none")
         return variable, None
     axes = [i for i, length in enumerate(variable.shape) if length == 2 and i not in taken]
     if complex_axis is not None:
-        if (chosen := axis_of("complex_axis", complex_axis, variable)) not in axes:
-            raise ValueError(f"complex_axis is {complex_axis}; expected a free axis of length 2 of {variable.shape}")
-        axes = [chosen]
+        axes = [axis_of("complex_axis", complex_axis, variable)]
+        if variable.shape[axes[0]] % 2:
+            raise ValueError(f"complex_axis is {complex_axis}; expected an axis of even length of {variable.shape}")
     if len(axes) != 1:
         remedy = (
             f"axes {axes} have length 2: choose with complex_axis= (--complex-axis)"
             if axes
-            else "name two arrays with variable='real,imag'"
+            else "name an axis of alternating parts with complex_axis= (--complex-axis), "
+            "or two arrays 'REAL,IMAG' with variable= (--variable)"
         )
         raise ValueError(
             f"{variable.name!r} is real {variable.shape}; expected complex numbers, or one axis of length 2; {remedy}"
@@ -194,7 +210,12 @@ def as_complex(variable: Variable, complex_axis: int | None, taken: Sequence[int
     axis = axes[0]
 
     def read(index: tuple[slice, ...]) -> Array:
-        return to_complex(*np.split(variable.read(index), 2, axis))
+        parts = list(index or [slice(None)] * len(shape))
+        start, stop, _ = parts[axis].indices(shape[axis])
+        parts[axis] = slice(2 * start, 2 * stop)
+        values = np.moveaxis(variable.read(tuple(parts)), axis, 0)
+        return np.moveaxis(to_complex(values[::2], values[1::2]), 0, axis)
 
-    shape = (*variable.shape[:axis], 1, *variable.shape[axis + 1 :])
-    return Variable(variable.name, shape, np.result_type(variable.dtype, np.complex64), read), axis
+    shape = (*variable.shape[:axis], variable.shape[axis] // 2, *variable.shape[axis + 1 :])
+    joined = Variable(variable.name, shape, np.result_type(variable.dtype, np.complex64), read)
+    return joined, axis if shape[axis] == 1 and axis not in taken else None

@@ -1,16 +1,18 @@
 """Write results."""
 
+import re
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastem import checks
-from fastem.atomic import PathLike, check_target, replacing
 from fastem.checks import Array
+from fastem.storage.atomic import PathLike, check_target, replacing
+from fastem.storage.npz import write_members
 
 SUFFIXES = (".npy", ".npz", ".mat")
 MAX_MATLAB_BYTES = 2**31 - 2**10
@@ -32,9 +34,17 @@ def _check_content(target: Path, sizes: list[int]) -> None:
         )
 
 
-def save_arrays(path: PathLike, *, overwrite: bool = False, **arrays: ArrayLike) -> None:
+def save_arrays(path: PathLike | None = None, /, *, overwrite: bool = False, **arrays: ArrayLike) -> None:
     """Write named arrays to .npz or .mat, or one array to .npy, whole or not at all."""
+    path = cast(PathLike, arrays.pop("path", "")) if path is None else path  # by name, unless an array has that name
+    if not isinstance(overwrite, bool | np.bool_ | int):
+        raise TypeError(f"overwrite is a {type(overwrite).__name__}; expected True or False, and no array of that name")
     target = check_output(path, overwrite)
+    pattern = r"[A-Za-z]\w{0,62}" if target.suffix.lower() == ".mat" else r"[^\0\\]+"
+    if bad := [name for name in arrays if not re.fullmatch(pattern, name, re.ASCII)]:
+        raise ValueError(
+            f"{target} cannot hold an array named {bad[0]!r}; expected a letter, then letters, digits or _"
+        )
     values: dict[str, Any] = {name: checks.as_array(name, array) for name, array in arrays.items()}
     if objects := [name for name, array in values.items() if array.dtype.hasobject]:
         raise TypeError(f"{objects[0]} holds Python objects; expected numbers")
@@ -43,7 +53,7 @@ def save_arrays(path: PathLike, *, overwrite: bool = False, **arrays: ArrayLike)
         if target.suffix.lower() == ".npy":
             np.save(file, *values.values())
         elif target.suffix.lower() == ".npz":
-            np.savez(file, **values)
+            write_members(file, values)
         else:
             from scipy.io import savemat
 

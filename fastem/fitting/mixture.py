@@ -49,7 +49,7 @@ def run_em(
     history: list[float] = []
     converged = False
     with tqdm(
-        total=schedule.max_iter, desc=f"fitting {count} components", disable=not schedule.progress, leave=False
+        total=schedule.max_iter, desc=f"fitting {count} components", disable=not schedule.progress or None, leave=False
     ) as bar:
         while len(history) < schedule.max_iter and not converged:
             model = learner.update(
@@ -61,7 +61,7 @@ def run_em(
             converged = len(history) > 1 and abs(history[-1] - history[-2]) < schedule.tol
             bar.set_postfix_str(f"log-likelihood {history[-1]:.3f}", refresh=False)
             bar.update()
-    if schedule.progress:
+    if schedule.progress and not (bar.disable and converged):
         outcome = "converged" if converged else "stopped at max_iter, not converged,"
         bar.write(f"{count} components: {outcome} after {len(history)} iterations", file=sys.stderr)
     weights, covariances = learner.update(statistics, data.count, final=True)

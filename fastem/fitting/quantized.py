@@ -116,7 +116,9 @@ def fit_gmm_quantized(
     shape, recovery = checks.array_shape(array_shape, y.shape[1]), Recovery(receiver)
     seen = fit(Channels(y, one_power=True), n_components, lambda: kind(shape), schedule, seed)
     if power is None and not recovery.identifiable(seen.power):
-        warnings.warn("these observations do not show the channel's power, so 1 is assumed; pass power=", stacklevel=2)
+        warnings.warn(
+            "these observations do not show the channel's power, so 1 is assumed; pass power= (--power)", stacklevel=2
+        )
         power = 1.0
     matrices = []
     for measured in seen.covariances():

@@ -60,7 +60,7 @@ def fit_vae(
     network = Network(data.n, torch.Generator().manual_seed(int(rng.integers(2**62))))
     optimiser, spreads = torch.optim.Adam(network.parameters, LEARNING_RATE), [np.inf, 0.0]
     schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: min(20 * (step + 1) / steps, 1 - step / steps))
-    with tqdm(total=steps, desc="training", disable=not progress, leave=False) as bar, torch.enable_grad():
+    with tqdm(total=steps, desc="training", disable=not progress or None, leave=False) as bar, torch.enable_grad():
         for _ in range(n_epochs):
             order = rng.permutation(data.length)
             for start, stop in batches:

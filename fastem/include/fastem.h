@@ -26,7 +26,9 @@ enum fastem_status {
     FASTEM_BAD_OBSERVATION = -1, /* a value is not an output of the quantizer */
     FASTEM_BAD_NOISE = -2,       /* noise_var or gain is not finite and positive; or, with exact
                                     selection or "blmmse", not the receiver's and 1 */
-    FASTEM_BAD_ARGUMENT = -3,    /* a null or misaligned pointer, or a layout that does not apply */
+    FASTEM_BAD_ARGUMENT = -3,    /* a null or misaligned pointer, or a layout that does not apply. r, h and
+                                    err_var are aligned as their numbers; err_var alone may be null. Sizes, and
+                                    whether the context is an estimator's, are not checked */
     FASTEM_NOT_FINITE = -4       /* the estimate or its err_var does not fit the estimator's dtype */
 };
 

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastem import checks
-from fastem.atomic import PathLike
 from fastem.checks import Array, Seed
 from fastem.model.quantizer import Quantizer
+from fastem.storage.atomic import PathLike
 from fastem.threads import spans
 
 

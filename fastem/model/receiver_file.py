@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fastem.atomic import PathLike, replacing
 from fastem.model.quantizer import Quantizer
 from fastem.model.receiver import Receiver
+from fastem.storage.atomic import PathLike, replacing
 
 FORMAT, FORMAT_VERSION = "fastem receiver", 1
 ARRAYS = ("pilots", "offset", "response")

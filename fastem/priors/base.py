@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.special import ndtri
 
-from fastem.atomic import PathLike
 from fastem.checks import Array
 from fastem.model.lags import Shape
 from fastem.model.receiver import Receiver
 from fastem.priors.archive import write_archive
 from fastem.priors.path_loss import DB, PathLoss
+from fastem.storage.atomic import PathLike
 from fastem_kernels.selection.base import Selection
 from fastem_kernels.structure.base import Structure
 from fastem_kernels.structure.root import Root

@@ -1,19 +1,20 @@
 """Open a saved prior of any kind."""
 
 from fastem import checks
-from fastem.atomic import PathLike
+from fastem.limits import MAX_BYTES
 from fastem.priors.archive import read_archive
 from fastem.priors.base import Prior
 from fastem.priors.genie import GeniePrior
 from fastem.priors.mixture import GaussianMixture
 from fastem.priors.vae import VaePrior
+from fastem.storage.atomic import PathLike
 
 KINDS: dict[str, type[Prior]] = {cls._kind: cls for cls in (GaussianMixture, GeniePrior, VaePrior)}
 
 
-def load_prior(path: PathLike) -> Prior:
+def load_prior(path: PathLike, *, max_bytes: float = MAX_BYTES) -> Prior:
     """Read what `prior.save` wrote. A damaged or newer file raises ValueError; no pickle is loaded."""
-    arrays = read_archive(path)
+    arrays = read_archive(path, max_bytes)
     try:
         kind = KINDS[checks.one_of("kind", str(arrays["kind"]), KINDS)]
         shape = checks.array_shape(arrays["array_shape"].tolist(), int(arrays["array_shape"].prod()))

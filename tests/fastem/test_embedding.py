@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from numba.core import event
 import fastem
 import fastem_kernels
 from fastem import transforms
+from fastem.threads import parallel_spans
 from fastem_kernels import observation, pipeline
 from fastem_kernels.runtime import compiler
 from tests import support
@@ -241,3 +243,22 @@ def test_a_users_njit_loop():
 
     assert loop(R, h, native.workspace()) == pipeline.OK and (h == estimator(R[:50])).all()
     assert loop(R, h, native.workspace()[:9]) == loop(R[:, :4].copy(), h, native.workspace()) == pipeline.BAD_ARGUMENT
+
+
+def test_njit_refuses_a_read_only_output():
+    native, h = fastem.Estimator(PRIOR, RECEIVER).native(), np.zeros(20, np.complex64)
+    h.flags.writeable = False
+    assert native.jit(R[0], 1.0, 1.0, h, native.workspace()) == pipeline.BAD_ARGUMENT and not h.any()
+
+
+def test_the_cache_follows_numbas_settings_and_no_jit_is_named():
+    code = "from fastem_kernels.runtime import cache; print(cache.settings())"
+    assert support.run_python(code, NUMBA_OPT=0) != support.run_python(code, NUMBA_OPT=None)
+    with pytest.raises(AssertionError, match="NUMBA_DISABLE_JIT is set"):
+        support.run_python(support.FIRST_ESTIMATE, NUMBA_DISABLE_JIT=1)
+
+
+def test_slow_work_is_cut_into_single_items_so_that_ctrl_c_gets_through():
+    pieces = []
+    parallel_spans(lambda start, stop: (pieces.append(stop - start), time.sleep(0.03))[1], 6, 2)
+    assert pieces == [1] * 6

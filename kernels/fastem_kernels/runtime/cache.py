@@ -9,6 +9,7 @@ import contextlib
 import hashlib
 import os
 import pickle
+import re
 import sys
 import tempfile
 from collections.abc import Callable
@@ -34,6 +35,13 @@ def _fingerprint() -> str:
 FINGERPRINT = _fingerprint()
 
 
+def settings() -> str:
+    """Numba's settings, but for those known to leave the code alone, so that a new one cannot be missed."""
+    harmless = re.compile("CACHE|THREAD|CUDA|DUMP|COLOR|WARNING")
+    plain = {n: v for n, v in vars(numba.config).items() if n.isupper() and isinstance(v, int | float | str | None)}
+    return repr(sorted(item for item in plain.items() if not harmless.search(item[0])))
+
+
 def folders() -> list[Path]:
     """List the places for the cache, in order of preference."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
@@ -56,7 +64,7 @@ class DiskCache:
         self.name = f"{function.__module__}.{function.__qualname__}"
 
     def _file(self, signature: Any, context: Any) -> str:
-        key = f"{self.name}{signature}{context.codegen().magic_tuple()}"
+        key = f"{self.name}{signature}{context.codegen().magic_tuple()}{settings()}"
         return hashlib.sha256(key.encode()).hexdigest()[:32] + ".nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:

@@ -35,9 +35,15 @@ def kernel(function: Function) -> Function:
     return function
 
 
+def _require_jit() -> None:
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        raise RuntimeError("NUMBA_DISABLE_JIT is set, but fastem's kernels run only compiled; unset it")
+
+
 @cache
 def callback(function: Callable[..., Any], signature: Any) -> Any:
     """Compile `function` with the C calling convention."""
+    _require_jit()
     compiled: Any = ccallback.CFunc(function, (signature.args, signature.return_type), {}, dict(FLAGS))
     compiled._cache = DiskCache(function)
     compiled.compile()
@@ -47,6 +53,7 @@ def callback(function: Callable[..., Any], signature: Any) -> Any:
 @cache
 def dispatcher(function: Callable[..., Any], *argument_types: Any) -> Any:
     """Compile `function` for calls from Python that release the GIL."""
+    _require_jit()
     compiled: Any = numba.njit(nogil=True, no_cfunc_wrapper=True, **FLAGS)(function)
     compiled._cache = DiskCache(function)
     compiled.compile(argument_types)

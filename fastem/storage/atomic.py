@@ -3,7 +3,7 @@
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
@@ -14,6 +14,8 @@ def check_target(path: PathLike, overwrite: bool) -> Path:
     target = Path(path)
     if target.is_dir():
         raise IsADirectoryError(f"{target} is a folder; expected the name of a file")
+    if target.exists() and not target.is_file():
+        raise OSError(f"{target} is a pipe or a device, which cannot be written whole or not at all; expected a file")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {target}: the folder {target.parent} does not exist")
     if target.exists() and not overwrite:
@@ -27,9 +29,18 @@ def replacing(path: PathLike, overwrite: bool = True) -> Iterator[Path]:
     target = check_target(path, overwrite).resolve()
     temporary = target.with_name(f".{uuid.uuid4().hex[:12]}.part{target.suffix}")
     try:
+        old = target.stat() if target.exists() else None
+        try:
+            temporary.touch(0o600 if old else 0o666)  # a private file must not be readable meanwhile
+        except PermissionError:
+            raise PermissionError(f"cannot write {path}: the folder {target.parent} is not writable") from None
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
+        if old:
+            with suppress(OSError, AttributeError):  # only root may give a file away
+                os.chown(temporary, old.st_uid, old.st_gid)
+            temporary.chmod(old.st_mode & 0o7777)
         check_target(path, overwrite)
         temporary.replace(target)
     finally:

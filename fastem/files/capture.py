@@ -1,0 +1,108 @@
+"""Observations in a file, read in chunks, and the arguments that say where they are."""
+
+import warnings
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from fastem import checks
+from fastem.checks import Array
+from fastem.model.receiver import unpack_bits
+
+
+@dataclass(frozen=True)
+class Capture:
+    """`read(start, stop)` gives complex (t, P, N), or packed bits (t, bytes)."""
+
+    count: int
+    n_pilots: int
+    n_antennas: int
+    read: Callable[[int, int], Array]
+    itemsize: int = 8  # of a complex sample
+    logical: bool = False  # whether the parts are False and True
+
+    def samples(self, start: int, stop: int) -> Array:
+        """As `read`, with bits unpacked."""
+        r = self.read(start, stop)
+        return unpack_bits(r, self.n_pilots, self.n_antennas) if r.dtype == np.uint8 else r
+
+    def fitting(self, max_bytes: float) -> int:
+        """How many observations can be read at once within a limit, and at least one."""
+        return int(max(min(max_bytes / (self.n_pilots * self.n_antennas * self.itemsize), self.count), 1))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The arguments of `load_observations` that say where the samples are."""
+
+    n_pilots: int | None = None
+    n_antennas: int | None = None
+    raw: str | None = None
+    byte_order: str = "little"
+    variable: str | Sequence[str] | None = None
+    pilot_axis: int | None = None
+    antenna_axis: int | None = None
+    complex_axis: int | None = None
+    csv_layout: str | None = None
+    drop_tail: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("n_pilots", "n_antennas"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, checks.count(name, getattr(self, name)))
+
+    def sizes(self, what: str) -> tuple[int, int]:
+        """P and N, which this kind of file does not tell."""
+        if self.n_pilots is None or self.n_antennas is None:
+            raise ValueError(
+                f"{what} does not tell its shape; expected n_pilots= (--pilots) and n_antennas= (--antennas)"
+            )
+        return self.n_pilots, self.n_antennas
+
+    def whole(self, path: Any, total: int, each: int, unit: str) -> int:
+        """The number of observations of `each` units in `total`."""
+        if total < each or (total % each and not self.drop_tail):
+            remedy = ". Check the sizes, or pass drop_tail=True (--drop-tail)" * (total > each)
+            raise ValueError(
+                f"{path} holds {total} {unit}; expected a multiple of {each}, the size of one observation{remedy}"
+            )
+        return total // each
+
+
+def in_sequence(what: Any, parts: Sequence[Capture]) -> Capture:
+    """One capture after the other."""
+    if len({(part.n_pilots, part.n_antennas) for part in parts}) > 1:
+        raise ValueError(f"the parts of {what} differ in shape; expected the same pilots and antennas in all")
+    if len(parts) == 1:
+        return parts[0]
+    starts = [0, *accumulate(part.count for part in parts)]
+
+    def read(start: int, stop: int) -> Array:
+        within = range(bisect_right(starts, start) - 1, bisect_right(starts, stop - 1))
+        return np.concatenate(
+            [parts[i].samples(max(start - starts[i], 0), min(stop, starts[i + 1]) - starts[i]) for i in within]
+        )
+
+    first, itemsize = parts[0], max(part.itemsize for part in parts)
+    return Capture(starts[-1], first.n_pilots, first.n_antennas, read, itemsize, first.logical)
+
+
+def side_by_side(what: Any, parts: Sequence[Capture], layout: Layout) -> Capture:
+    """The captures of single antennas, or of groups of them, as one."""
+    counts, n = sorted({part.count for part in parts}), sum(part.n_antennas for part in parts)
+    if n != (layout.n_antennas or n) or len({part.n_pilots for part in parts}) > 1:
+        raise ValueError(f"{what} holds {n} antennas; expected {layout.n_antennas or n}, with the same pilots in each")
+    if len(counts) > 1:
+        lengths = f"the antennas of {what} hold from {counts[0]} to {counts[-1]} observations"
+        if not layout.drop_tail:
+            raise ValueError(f"{lengths}; expected as many in each, or drop_tail=True (--drop-tail)")
+        warnings.warn(f"{lengths}; they are taken to start together", stacklevel=2)
+
+    def read(start: int, stop: int) -> Array:
+        return np.concatenate([part.samples(start, stop) for part in parts], axis=2)
+
+    return Capture(counts[0], parts[0].n_pilots, n, read, max(part.itemsize for part in parts), parts[0].logical)

@@ -1,0 +1,16 @@
+"""Tables of numbers in text, as programs and spreadsheets save them.
+
+Three steps, none of which looks back: `dialect` finds how cells are written, `grid` finds and reads the rows of
+numbers, and `columns` decides what each column means.
+"""
+
+from pathlib import Path
+
+from fastem.checks import Array
+from fastem.files.text.columns import interpret
+from fastem.files.text.grid import read_grid
+
+
+def read_table(path: Path, layout: str | None, max_bytes: float, real: bool = False) -> Array:
+    """Read a complex matrix, or with `real` also a real one. `layout` says how unnamed real columns pair up."""
+    return interpret(path, read_grid(path, max_bytes, layout is not None), layout, real)

@@ -1,0 +1,1 @@
+"""Writing files safely, and reading .npz members with no pickle."""

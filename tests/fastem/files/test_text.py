@@ -1,0 +1,61 @@
+"""Tables as pandas and spreadsheets save them."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import fastem
+from fastem.files.parameters import read_parameter
+from tests import support
+
+H = np.round(support.white(0, 9, 4), 3)
+LINES = [",".join(f"({x.real}{x.imag:+}j)" for x in row) for row in H]
+PAIRS = [",".join(map(str, row)) for row in H.view(float)]
+
+
+def saved(tmp_path, lines, encoding="utf-8"):
+    (path := tmp_path / "table.csv").write_text("\n".join(lines) + "\n", encoding=encoding)
+    return path
+
+
+@pytest.mark.parametrize("index", [range(9), [7, 3, 8, 0, 5, 1, 2, 6, 4], range(10, 100, 10), [0, 1, 2] * 3])
+@pytest.mark.parametrize("header", [",0,1,2,3", "Unnamed: 0,0,1,2,3", "index,h0,h1,h2,h3"])
+def test_an_index_is_no_antenna(tmp_path, index, header):
+    lines = [header, *(f"{i},{line}" for i, line in zip(index, LINES, strict=True))]
+    np.testing.assert_array_equal(fastem.load_channels(saved(tmp_path, lines)), H)
+
+
+def test_two_round_trips_add_two_indices(tmp_path):
+    lines = [",Unnamed: 0,0,1,2,3", *(f"{i},{40 - 3 * i},{line}" for i, line in enumerate(LINES))]
+    np.testing.assert_array_equal(fastem.load_channels(saved(tmp_path, lines)), H)
+
+
+def test_a_first_row_of_whole_numbers_is_kept(tmp_path):
+    found = fastem.load_channels(saved(tmp_path, ["1,0,0,1,1,0,-1,0", *PAIRS]), csv_layout="interleaved")
+    np.testing.assert_array_equal(found, [[1, 1j, 1, -1], *H])
+
+
+@pytest.mark.parametrize("title", [[], ["Measurement 2"], ["Site 7, run 12", ""]])
+@pytest.mark.parametrize("separator", [";", " ", "\t"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_decimal_commas_under_a_title(tmp_path, title, separator, encoding):
+    lines = [line.replace(",", separator).replace(".", ",") for line in PAIRS]
+    path = saved(tmp_path, [*title, *lines[:4], "", *lines[4:]], encoding)
+    np.testing.assert_array_equal(fastem.load_channels(path, csv_layout="interleaved"), H)
+
+
+def test_pilots_in_one_column_with_decimal_commas(tmp_path):
+    path = saved(tmp_path, ["0,5", "-0,25", "1,0625"])
+    np.testing.assert_array_equal(read_parameter(path, "pilots", np.inf), [0.5, -0.25, 1.0625])
+
+
+def test_a_clean_file_takes_little_memory(tmp_path):
+    h = support.white(0, 3000, 32)
+    np.savetxt(path := tmp_path / "h.csv", h.view(float), delimiter=",")
+    tracemalloc.start()
+    found = fastem.load_channels(path, csv_layout="interleaved")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_array_equal(found, h)
+    assert peak < 2 * path.stat().st_size
