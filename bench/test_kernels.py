@@ -11,7 +11,7 @@ import scipy.fft
 import fastem
 from bench.baselines import NumpyEm
 from bench.machine import vector_bits
-from fastem import layout
+from fastem_kernels import layout
 from fastem_kernels.runtime.compiler import FLAGS
 from fastem_kernels.runtime.image import Image
 from fastem_kernels.runtime.memory import as_singles
@@ -89,7 +89,7 @@ def test_peak(record):
 def prepared(case, method, n_bits=1):
     """A pipeline whose slot has read and selected one observation."""
     receiver, _, r = case.scene(n_bits=n_bits)
-    runner = fastem.Estimator(case.prior(), receiver, method, threads=1, path="dense")._plan.runner
+    runner = fastem.Estimator(case.prior(), receiver, method, threads=1, path="dense")._dispatcher.runner
     slot, reading = CompiledSlot(runner.image), (r[0], 0, *r[0].strides, 0.5**0.5)
     assert slot.call(runner.pipeline, "read", *reading) == slot.call(runner.pipeline, "prepare", 1.0, ONE) == 1
     slot.call(runner.pipeline, "select", 0.0)
@@ -155,7 +155,7 @@ def test_crossover(case, record, shape, structure, path):
     shape = tuple(case.size(side, min(side, 6)) for side in shape)
     n = shape[0] * shape[1]
     prior = support.random_prior(n, 1, structure, array_shape=shape)
-    runner = fastem.Estimator(prior, support.receiver(16), "em", path=path)._plan.runner
+    runner = fastem.Estimator(prior, support.receiver(16), "em", path=path)._dispatcher.runner
     table, slot, x = (
         runner.pipeline.method.prior,
         CompiledSlot(runner.image),

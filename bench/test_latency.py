@@ -81,7 +81,7 @@ def test_ten_times_the_size(case, record, grown, name):
         size * (10 if letter in grown else 1) for size, letter in zip((case.n, case.p, case.k), "NPK", strict=True)
     )
     sim, receiver = fastem.simulate_scm(k, n, seed=0), support.receiver(p)
-    prior = fastem.GaussianMixture(np.full(k, 1 / k), fastem.GeniePrior(sim)._parts)
+    prior = fastem.GaussianMixture(np.full(k, 1 / k), fastem.GeniePrior(sim).parts)
     estimator = (
         NumpyEm(prior, receiver, "fast") if "NumPy" in name else fastem.Estimator(prior, receiver, name, threads=1)
     )

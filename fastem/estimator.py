@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from scipy.special import softmax
 
-from fastem import checks
-from fastem.checks import Array
-from fastem.engine.batch import Batch, Outputs, check_out, read_batch
-from fastem.engine.cost import Cost, measured_cost, typical_observations
-from fastem.engine.native import NativeEstimator
-from fastem.engine.plan import Options, Plan
-from fastem.limits import MEMORY_LIMIT
+from fastem.common import checks
+from fastem.common.checks import Array
+from fastem.common.choices import MEMORY_LIMIT
+from fastem.engine.calls.batch import Batch, Outputs, check_out, read_batch
+from fastem.engine.calls.dispatcher import Dispatcher
+from fastem.engine.calls.native import NativeEstimator
+from fastem.engine.calls.options import Options
+from fastem.engine.calls.runner import Runner
+from fastem.engine.cost.stages import Cost, measured_cost, typical_observations
 from fastem.model.receiver import Receiver, packed_size
 from fastem.priors.base import Prior
 from fastem_kernels import entry
@@ -83,17 +85,17 @@ class Estimator:
         )
 
     def __getstate__(self) -> tuple[Prior, Receiver, Options]:
-        return self.prior, self.receiver, self._plan.options
+        return self.prior, self.receiver, self._dispatcher.options
 
     def __setstate__(self, state: tuple[Prior, Receiver, Options]) -> None:
-        self._plan = plan = Plan(*state)
-        runner, self._dtype, self._n = plan.runner, plan.dtype, plan.design.n
+        self._dispatcher = dispatcher = Dispatcher(*state)
+        runner, self._dtype, self._n = dispatcher.runner, dispatcher.dtype, dispatcher.design.n
         self._noise_var, self._real = self.receiver.noise_var, runner.real
-        self._gain = AUTO if plan.default_gain == "auto" else 1.0
+        self._gain = AUTO if dispatcher.default_gain == "auto" else 1.0
         self._workspace, self._context = runner.workspace, runner.image.address
         shape = self.receiver.n_pilots, self._n
         forms = {"complex64": shape, "complex128": shape, "uint8": (packed_size(*shape),)}
-        if plan.is_genie or (runner.whitening is not None and runner.threads > 1):
+        if dispatcher.is_genie or (runner.whitening is not None and runner.threads > 1):
             forms = {}  # the general path checks the batch's length, and shares out the components
         self._single = {
             (np.dtype(kind), size): entry.single_function(np.dtype(kind), self._dtype) for kind, size in forms.items()
@@ -104,22 +106,22 @@ class Estimator:
     @property
     def prior(self) -> Prior:
         """The prior it was built with."""
-        return self._plan.prior
+        return self._dispatcher.prior
 
     @property
     def receiver(self) -> Receiver:
         """The receiver it was built with."""
-        return self._plan.receiver
+        return self._dispatcher.receiver
 
     @property
     def method(self) -> str:
         """The method's name."""
-        return self._plan.design.method
+        return self._dispatcher.design.method
 
     @property
     def path(self) -> str:
         """How it filters: "dense", "fft" or "low-rank"."""
-        return "dense" if self._plan.design.dense else self._plan.design.structure.path
+        return "dense" if self._dispatcher.design.dense else self._dispatcher.design.structure.path
 
     def __call__(
         self,
@@ -174,7 +176,7 @@ class Estimator:
             h, outputs = self._run(True, r, out, noise_var, gain)
             err_var, gains = outputs.err_var.reshape(h.shape), outputs.gain.reshape(*h.shape[:-1], 1)
             report = outputs.report.reshape(*h.shape[:-1], len(entry.REPORT))
-            if self._plan.is_genie:
+            if self._dispatcher.is_genie:
                 report[..., 5] = 0
         converged = report[..., 1].astype(bool)
         return Result(h, err_var, report[..., 5], report[..., 0], converged, gains[..., 0], report[..., 2:5])
@@ -193,27 +195,27 @@ class Estimator:
         self, r: ArrayLike, *, noise_var: ArrayLike | None = None, gain: ArrayLike | None = None
     ) -> Array:
         """p(k | r) under the estimator's selection, (..., K), for all components."""
-        if not self._plan.method.selects:
+        if not self._dispatcher.method.selects:
             raise ValueError(
                 f"method is {self.method!r}, which has no components; expected 'map', 'ep', 'em' or 'blmmse'"
             )
         batch = self._read(r, noise_var, gain)
-        outputs = self._plan.runner.outputs("score", len(batch))
-        self._plan.run("score", batch, outputs)
+        outputs = self._dispatcher.runner.outputs("score", len(batch))
+        self._dispatcher.run("score", batch, outputs)
         return softmax(outputs.scores, axis=1).reshape(*batch.shape, outputs.scores.shape[1])
 
     def _read(self, r: ArrayLike, noise_var: Any, gain: Any) -> Batch:
-        return read_batch(r, self.receiver, self._n, noise_var, self._plan.default_gain if gain is None else gain)
+        return read_batch(r, self.receiver, self._n, noise_var, self._dispatcher.default_gain if gain is None else gain)
 
     def _run(self, described: bool, r: ArrayLike, out: Any, noise_var: Any, gain: Any) -> tuple[Array, Outputs]:
-        batch, runner = self._read(r, noise_var, gain), self._plan.runner
+        batch, runner = self._read(r, noise_var, gain), self._dispatcher.runner
         if out is not None:
             check_out(out, batch, self._n, self._dtype)
         h = out if out is not None and out.flags.carray else np.empty((*batch.shape, self._n), self._dtype)
         outputs = runner.outputs(
             "estimate", len(batch), described, np.asarray(h).reshape(math.prod(batch.shape), self._n).view(runner.real)
         )
-        self._plan.run("estimate", batch, outputs)
+        self._dispatcher.run("estimate", batch, outputs)
         if out is not None and h is not out:
             out[...] = h
         return (h if out is None else out), outputs
@@ -226,15 +228,19 @@ class Estimator:
         if result is None:
             result = self.solve(typical_observations(self.prior, self.receiver))
         checks.instance("result", result, Result, "a Result from estimator.solve")
-        return measured_cost(self._plan, result._stage_flops.reshape(-1, 3), result.n_iter)
+        return measured_cost(self._dispatcher, result._stage_flops.reshape(-1, 3), result.n_iter)
 
     def native(self) -> NativeEstimator:
         """The entry point for C and for Numba. Keep the returned object while it is in use."""
-        if self._plan.is_genie:
+        if self._dispatcher.is_genie:
             raise ValueError("prior is a GeniePrior, which is tied to one batch; expected a learned prior")
-        return NativeEstimator(self._plan.runner)
+        return NativeEstimator(self._dispatcher.runner)
 
     def __repr__(self) -> str:
-        return (
-            f"<Estimator: {self.method!r}, {self._plan.design.selection} selection, {self.prior!r}, {self.receiver!r}>"
-        )
+        selection = self._dispatcher.design.selection
+        return f"<Estimator: {self.method!r}, {selection} selection, {self.prior!r}, {self.receiver!r}>"
+
+
+def runner_of(estimator: Estimator) -> Runner:
+    """An estimator's compiled tables, for the audit and the benchmarks."""
+    return estimator._dispatcher.runner

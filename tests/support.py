@@ -37,7 +37,7 @@ def random_prior(n, k=3, structure="full", seed=0, array_shape=None, peaked=4):
 
 
 def scaled(prior, factor):
-    return fastem.GaussianMixture(prior.weights, prior._parts.scaled(factor))
+    return fastem.GaussianMixture(prior.weights, prior.parts.scaled(factor))
 
 
 def draw(prior, count, seed=0):

@@ -38,6 +38,6 @@ def test_links(page):
 
 def test_the_api_reference_is_current():
     printed = support.run_python(
-        "import runpy; runpy.run_path('tools/write_api.py', run_name='__main__')", ROOT, PYTHONUTF8=1
+        "import runpy; runpy.run_path('docs/tools/write_api.py', run_name='__main__')", ROOT, PYTHONUTF8=1
     )
     assert printed == (ROOT / "docs/api.md").read_text(encoding="utf-8").strip()

@@ -8,12 +8,13 @@ import click
 
 from fastem.cli import options as shared
 from fastem.cli.options import COUNT, FILE
+from fastem.common.choices import METHODS, PATHS, STRUCTURES
 
 
 def _check(options: dict[str, Any]) -> int:
     from tqdm import tqdm
 
-    from fastem.audit import counts, scaling
+    from fastem.engine.cost.audit import counts, scaling
 
     comparisons = list(tqdm(counts.compare_all(), "counting", disable=options["quiet"] or None, leave=False))
     exponents, savings = (
@@ -57,10 +58,10 @@ def _check(options: dict[str, Any]) -> int:
 @click.option("--iterations", "-l", type=COUNT, default=10, help="L.")
 @click.option("--candidates", type=COUNT, help="Components that the fast selection scores exactly.  [default: all]")
 @click.option("--rank", type=COUNT, help="Eigenvalues above the noise, or factors.  [default: N]")
-@click.option("--structure", type=click.Choice(shared.STRUCTURES), default="full", help="Of the prior.")
-@click.option("--method", "-m", type=click.Choice(shared.METHODS), default="map", help="Of the estimator.")
+@click.option("--structure", type=click.Choice(STRUCTURES), default="full", help="Of the prior.")
+@click.option("--method", "-m", type=click.Choice(METHODS), default="map", help="Of the estimator.")
 @shared.selection
-@click.option("--path", type=click.Choice(["auto", "dense", "fft"]), default="auto", help="Of the filters.")
+@click.option("--path", type=click.Choice(PATHS), default="auto", help="Of the filters.")
 @click.option("--dtype", type=click.Choice(["complex64", "complex128"]), default="complex64", help="Of the arithmetic.")
 @shared.bits
 @shared.memory_limit

@@ -10,9 +10,10 @@ import click
 
 from fastem.cli import options as shared
 from fastem.cli.options import COUNT, FILE
+from fastem.common.choices import METHODS
 
 if TYPE_CHECKING:
-    from fastem.checks import Array
+    from fastem.common.checks import Array
     from fastem.files.capture import Capture
     from fastem.model.receiver import Receiver
 
@@ -116,7 +117,7 @@ def calibrate(prior_file: Path, observations: tuple[str, ...], output: Path, plo
     required=True,
     help=".npy for the estimates; .npz or .mat for 'h' with 'err_var' and more.",
 )
-@click.option("--method", "-m", type=click.Choice(shared.METHODS), default="map", help="'ep' is the most accurate.")
+@click.option("--method", "-m", type=click.Choice(METHODS), default="map", help="'ep' is the most accurate.")
 @shared.selection
 @shared.memory_limit
 @click.option("--threads", type=COUNT, help="By default, all cores.")
@@ -141,8 +142,8 @@ def estimate(prior_file: Path, observations: tuple[str, ...], output: Path, **op
     from tqdm import tqdm
 
     from fastem import Estimator, load_prior
+    from fastem.common.threads import spans
     from fastem.files.writing import check_output, save_chunks
-    from fastem.threads import spans
 
     check_output(output, options["overwrite"])
     prior, unconverged = load_prior(prior_file, max_bytes=options["max_bytes"]), []

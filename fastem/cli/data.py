@@ -8,6 +8,7 @@ import click
 
 from fastem.cli import options as shared
 from fastem.cli.options import COUNT, FILE
+from fastem.common.choices import STRUCTURES
 
 
 @click.command()
@@ -57,7 +58,7 @@ def simulate(output: Path, observations: Path | None, **options: Any) -> None:
 
 def describe_prior(prior: Any) -> dict[str, Any]:
     """The facts about a prior."""
-    facts = {"kind": prior._kind} | {
+    facts = {"kind": prior.kind} | {
         name: getattr(prior, name) for name in ("n_antennas", "array_shape", "power", "path_loss_db", "n_parameters")
     }
     facts |= {name: getattr(prior, name) for name in ("structure", "n_components") if hasattr(prior, name)}
@@ -86,10 +87,10 @@ def _fit_channels(files: tuple[str, ...], options: dict[str, Any], common: dict[
     import numpy as np
 
     import fastem
-    from fastem.checks import array_shape
+    from fastem.common.checks import array_shape
+    from fastem.common.threads import spans
     from fastem.fitting.data import Channels, powers
     from fastem.fitting.diagnosis import diagnose
-    from fastem.threads import spans
 
     h, structure = shared.read_channels(files, options), options["structure"]
     power = Channels(h, one_power=True).power
@@ -120,7 +121,7 @@ def _fit_channels(files: tuple[str, ...], options: dict[str, Any], common: dict[
 )
 @click.option(
     "--structure",
-    type=click.Choice([*shared.STRUCTURES, "vae"]),
+    type=click.Choice([*STRUCTURES, "vae"]),
     default="full",
     help="'vae' needs PyTorch and the receiver.",
 )

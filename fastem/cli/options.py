@@ -9,17 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from fastem import limits
-from fastem.choices import CSV_LAYOUTS, RAW_FORMATS
+from fastem.common import choices
 
 if TYPE_CHECKING:
-    from fastem.checks import Array
+    from fastem.common.checks import Array
     from fastem.model.quantizer import Quantizer
     from fastem.model.receiver import Receiver
 
-METHODS = ("map", "ep", "em", "blmmse", "gamp", "ls")
-SELECTIONS = ("fast", "exact")
-STRUCTURES = ("full", "toeplitz", "circulant", "factor")
 COUNT = click.IntRange(min=1)
 FILE = click.Path(path_type=Path, dir_okay=False)
 
@@ -70,10 +66,12 @@ output = group(
 )
 overwrite = click.option("--overwrite", is_flag=True, help="Replace an existing output.")
 seed = click.option("--seed", type=click.IntRange(min=0), default=0, help="Of all random draws.")
-selection = click.option("--selection", type=click.Choice(SELECTIONS), default="fast", help="'exact' is the paper's.")
+selection = click.option(
+    "--selection", type=click.Choice(choices.SELECTIONS), default="fast", help="'exact' is the paper's."
+)
 memory_limit = click.option(
     "--memory-limit",
-    default=f"{limits.MEMORY_LIMIT >> 30}G",
+    default=f"{choices.MEMORY_LIMIT >> 30}G",
     callback=parsed(_size, "such as 500M or 8G"),
     help="For the exact selection and 'blmmse'.",
 )
@@ -85,17 +83,17 @@ array_file = group(
     click.option("--variable", help="The array's name, or 'REAL,IMAG', if there are several."),
     click.option("--antenna-axis", type=int, help="Counted from 0, as NumPy or MATLAB shows the shape."),
     click.option("--complex-axis", type=int, help="The axis along which real and imaginary parts alternate."),
-    click.option("--csv-layout", type=click.Choice(CSV_LAYOUTS), help="For real columns with no header."),
+    click.option("--csv-layout", type=click.Choice(choices.CSV_LAYOUTS), help="For real columns with no header."),
     click.option(
         "--max-bytes",
-        default=f"{limits.MAX_BYTES >> 30}G",
+        default=f"{choices.MAX_BYTES >> 30}G",
         callback=parsed(_size, "such as 500M or 8G"),
         help="Refuse to read more at once.",
     ),
 )
 channel_file = group(array_file, click.option("--drop-nan", is_flag=True, help="Drop rows that are not finite."))
 capture_file = group(
-    click.option("--raw", type=click.Choice(RAW_FORMATS), help="The type of raw samples."),
+    click.option("--raw", type=click.Choice(choices.RAW_FORMATS), help="The type of raw samples."),
     click.option("--byte-order", type=click.Choice(["little", "big"]), default="little", help="Of raw samples."),
     click.option("--pilot-axis", type=int, help="Counted like --antenna-axis."),
     click.option("--drop-tail", is_flag=True, help="Leave out samples that make no whole observation."),
@@ -155,7 +153,7 @@ def read_front_end(options: dict[str, Any]) -> dict[str, "Array"]:
 
     files = {name: options.get(f"{name}_file") for name in ("offset", "response")}
     return {
-        name: read_parameter(path, name, options.get("max_bytes", limits.MAX_BYTES))
+        name: read_parameter(path, name, options.get("max_bytes", choices.MAX_BYTES))
         for name, path in files.items()
         if path
     }
@@ -165,7 +163,7 @@ def read_pilots(options: dict[str, Any]) -> "Array":
     """Load the pilots of --pilot-file."""
     from fastem.files.parameters import read_parameter
 
-    return read_parameter(options["pilot_file"], "pilots", options.get("max_bytes", limits.MAX_BYTES))
+    return read_parameter(options["pilot_file"], "pilots", options.get("max_bytes", choices.MAX_BYTES))
 
 
 def stored_receiver(options: dict[str, Any]) -> "Receiver | None":
@@ -192,7 +190,7 @@ def quantizer_for(n_bits: int, step: float | None = None) -> "Callable[[float], 
 
 def make_receiver(options: dict[str, Any], power: float) -> "Receiver":
     """Build the receiver from the options of `receiver`, for channels of this power."""
-    from fastem import checks
+    from fastem.common import checks
     from fastem.model.receiver import Receiver, spiral_pilots
 
     stored, given = stored_receiver(options), [options.get(name) is not None for name in ("noise_var", "snr_db")]

@@ -9,6 +9,7 @@ import click
 
 from fastem.cli import options as shared
 from fastem.cli.options import COUNT, FILE
+from fastem.common.choices import METHODS
 
 SINGLE = "single Gaussian"
 
@@ -55,7 +56,7 @@ def demo(output: Path | None, samples: int, **options: Any) -> None:
     "--method",
     "-m",
     "methods",
-    type=click.Choice(shared.METHODS),
+    type=click.Choice(METHODS),
     multiple=True,
     default=["map"],
     help="May be repeated.",
@@ -118,7 +119,8 @@ def evaluate(prior_file: Path, files: tuple[str, ...], plot: Path | None, table:
         for finding in channel_contradictions(h, first, options["gain"]):
             warnings.warn(finding, stacklevel=1)
     pilots = [shared.read_pilots(options)] if options["pilot_file"] else options["pilots"]
-    front_end, snr_db = shared.read_front_end(options) | {"quantizer": shared.quantizer_for(options["bits"])}, SNR_DB
+    front_end: dict[str, Any] = shared.read_front_end(options) | {"quantizer": shared.quantizer_for(options["bits"])}
+    snr_db: tuple[float, ...] = SNR_DB
     if stored := shared.stored_receiver(options):
         pilots, snr_db = [stored.pilots], (10 * np.log10(powers(h).mean() / stored.noise_var),)
         front_end = {name: getattr(stored, name) for name in ("quantizer", "offset", "response")}

@@ -1,1 +1,1 @@
-"""Builds the kernels' tables for an estimator, and runs them."""
+"""An estimator behind its interface: `tables` builds it, `calls` runs it, and `cost` accounts for it."""

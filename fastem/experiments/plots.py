@@ -8,8 +8,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from fastem import checks
-from fastem.experiments.results import SweepResult
+from fastem.common import checks
 from fastem.storage.atomic import PathLike, replacing
 
 X_LABELS = {"snr_db": "SNR (dB)", "n_pilots": "pilots P", "n_components": "components K"}
@@ -18,22 +17,22 @@ MARGINS = {"nmse_db": "nmse_margin_db", "n_iter": "n_iter_margin"}
 MARKERS = "os^vD<>ph*Xd"
 
 
-def _label(row: dict[str, Any], x: str, result: SweepResult) -> str:
+def _label(row: dict[str, Any], x: str, rows: list[dict[str, Any]]) -> str:
     """Name a curve by all that sets it apart, other than x."""
     notes = {"snr_db": f"{row['snr_db']:g} dB", "n_pilots": f"P={row['n_pilots']}"}
-    varying = [note for name, note in notes.items() if name != x and len(set(result.column(name))) > 1]
-    fewer = [f"{row['n_samples']} samples"] if row["n_samples"] < max(result.column("n_samples")) else []
+    varying = [note for name, note in notes.items() if name != x and len({other[name] for other in rows}) > 1]
+    fewer = [f"{row['n_samples']} samples"] if row["n_samples"] < max(r["n_samples"] for r in rows) else []
     return ", ".join([row["label"], *varying, *fewer])
 
 
-def draw_curves(result: SweepResult, x: str, y: str, title: str) -> Figure:
+def draw_curves(rows: list[dict[str, Any]], x: str, y: str, title: str) -> Figure:
     """One line for each curve."""
     figure, curves = Figure(figsize=(9, 5), layout="constrained"), defaultdict(list)
     axes = figure.add_subplot(
         xlabel=X_LABELS[checks.one_of("x", x, X_LABELS)], ylabel=Y_LABELS[checks.one_of("y", y, Y_LABELS)]
     )
-    for row in result:
-        curves[_label(row, x, result)].append((row[x], row[y], row.get(MARGINS.get(y, ""), 0.0)))
+    for row in rows:
+        curves[_label(row, x, rows)].append((row[x], row[y], row.get(MARGINS.get(y, ""), 0.0)))
     colours = [colormaps["tab20"](i) for i in (*range(0, 20, 2), *range(1, 20, 2))]
     for i, (label, points) in enumerate(curves.items()):
         position, value, margin = np.array(sorted(points)).T
@@ -41,7 +40,7 @@ def draw_curves(result: SweepResult, x: str, y: str, title: str) -> Figure:
         axes.plot(position, value, style, marker=MARKERS[i % len(MARKERS)], markersize=4, color=colours[i % 20])
         axes.fill_between(position, value - margin, value + margin, color=colours[i % 20], alpha=0.15, linewidth=0)
     if x != "snr_db":
-        ticks = sorted(set(result.column(x)))
+        ticks = sorted({row[x] for row in rows})
         axes.set_xscale("log")
         axes.set_xticks(ticks, [str(tick) for tick in ticks])
         axes.xaxis.set_minor_formatter(NullFormatter())

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, astuple, dataclass, fields
 from typing import Any
 
-from fastem import checks
+from fastem.common import checks
 from fastem.storage.atomic import PathLike, replacing
 
 
@@ -74,7 +74,7 @@ class SweepResult:
         """Draw `y` over `x` with 95% intervals, in the format of the path's suffix."""
         from fastem.experiments.plots import draw_curves, save_figure
 
-        save_figure(draw_curves(self, x, y, title), path)
+        save_figure(draw_curves(list(self), x, y, title), path)
 
     def __str__(self) -> str:
         width = max((len(point.label) for point in self._points), default=5) + 2

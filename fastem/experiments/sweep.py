@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
-from fastem import checks
-from fastem.checks import Array
-from fastem.engine.methods import METHODS
-from fastem.engine.selections import SELECTIONS
+from fastem.common import checks
+from fastem.common.checks import Array
+from fastem.common.choices import SELECTIONS
+from fastem.engine.tables.methods import METHODS
 from fastem.estimator import Estimator
 from fastem.experiments.cluster import run_jobs
 from fastem.experiments.results import Point, SweepResult
@@ -22,7 +22,6 @@ from fastem.model.quantizer import Quantizer
 from fastem.model.receiver import Receiver, spiral_pilots
 from fastem.model.scm import Simulation
 from fastem.priors.base import Prior
-from fastem.priors.genie import GeniePrior
 from fastem.storage.atomic import PathLike
 
 SNR_DB = (-10, -5, 0, 5, 10, 15, 20)
@@ -56,7 +55,7 @@ def measure(
 ) -> Point:
     """Evaluate one point. The noise depends on the seed alone, so all curves see the same."""
     label, method, selection, count, options, gain = curve
-    h, prior = h[:count], prior[:count] if isinstance(prior, GeniePrior) else prior
+    h, prior = h[:count], prior.first(count)
     r = receiver.observe(h, seed) if r is None else r[:count]
     estimator = Estimator(prior, receiver, method, selection, **options)
     start = time.perf_counter()
@@ -153,7 +152,7 @@ def sweep(
             )
     data_key, prior_keys = (
         digest(channels),
-        {id(c.prior): digest(c.prior._shape, *map(np.asarray, c.prior._stored_arrays().values())) for c in every},
+        {id(c.prior): digest(c.prior.array_shape, *map(np.asarray, c.prior.stored_arrays().values())) for c in every},
     )
 
     jobs: dict[str, tuple[Any, ...]] = {}
@@ -183,7 +182,8 @@ def sweep(
                         receiver.offset,
                         receiver.response,
                         noise_var,
-                        receiver.quantizer._key(),
+                        receiver.quantizer.thresholds,
+                        receiver.quantizer.levels,
                         snr,
                         seed,
                     )

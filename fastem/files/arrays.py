@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastem.checks import Array
+from fastem.common.checks import Array
 from fastem.files.capture import Capture, Layout
 from fastem.files.raw import INSPECTED, check_bits
 from fastem.files.variables import Variable, as_complex, axis_of

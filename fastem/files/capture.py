@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from fastem import checks
-from fastem.checks import Array
+from fastem.common import checks
+from fastem.common.checks import Array
 from fastem.model.receiver import unpack_bits
 
 

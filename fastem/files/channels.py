@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from fastem.checks import Array, check_size
+from fastem.common.checks import Array, check_size
+from fastem.common.choices import MAX_BYTES
+from fastem.common.threads import spans
 from fastem.files.containers import SUFFIXES, Reading, open_variables
 from fastem.files.variables import LISTED, Variable, as_complex, axis_of, choose, natural
-from fastem.limits import MAX_BYTES
 from fastem.storage.atomic import PathLike
-from fastem.threads import spans
 
 
 def find_files(source: PathLike | Sequence[PathLike], any_suffix: bool = False) -> list[Path]:
@@ -137,7 +137,7 @@ def load_channels(
                         f"as in {origins[0][0]}"
                     )
                 native = np.complex64 if np.result_type(block, np.complex64).itemsize == 8 else np.complex128
-                blocks.append(block if mapped else np.require(block, native, "CWE"))
+                blocks.append(block if mapped else np.require(block, native, ("C", "W", "E")))
                 origins.append((f"{member.name!r} in {file}", len(block)))
                 doubts += [f"{origins[-1][0]} is read as {len(block)} samples of {block.shape[1]} antennas"] * doubt
     if doubts:

@@ -12,13 +12,12 @@ from pathlib import Path
 
 import numpy as np
 
-from fastem import checks
-from fastem.checks import Array
-from fastem.choices import CSV_LAYOUTS
+from fastem.common import checks
+from fastem.common.checks import Array
+from fastem.common.choices import CSV_LAYOUTS, MAX_BYTES
 from fastem.files import matlab
 from fastem.files.text import read_table
 from fastem.files.variables import UnreadableError, Variable, in_memory
-from fastem.limits import MAX_BYTES
 from fastem.storage.npz import npy_header, read_member, refuse_lfs_pointer
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")

@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from fastem.checks import Array, check_size
+from fastem.common.checks import Array, check_size
 from fastem.files.variables import Variable, imaginary_names, to_complex
 
 MAX_DEPTH = 32
@@ -80,7 +80,7 @@ class Walk:
         dtype, fields = np.dtype(bool) if logical else dataset.dtype, dataset.dtype.names or ()
         parts = next(((a, b) for a in fields for b in fields if b.lower() in imaginary_names(a)), None)
         if parts:
-            dtype = np.result_type(dtype[parts[0]], np.complex64)
+            dtype = np.result_type(dataset.dtype[parts[0]], np.complex64)
         order = -1 if self.matlab else 1  # MATLAB stores its axes in reverse
 
         def read(index: tuple[slice, ...]) -> Array:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastem.checks import Array, check_size
+from fastem.common.checks import Array, check_size
 from fastem.files.variables import Variable, in_memory
 
 MATRIX, COMPRESSED = 14, 15

@@ -9,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from fastem import checks
-from fastem.checks import Array, check_size
-from fastem.choices import RAW_FORMATS
+from fastem.common import checks
+from fastem.common.checks import Array, check_size
+from fastem.common.choices import MAX_BYTES, RAW_FORMATS
+from fastem.common.threads import spans
 from fastem.files import raw as raw_files
 from fastem.files.arrays import open_array
 from fastem.files.capture import Capture, Layout, in_sequence, side_by_side
@@ -19,11 +20,9 @@ from fastem.files.channels import find_files
 from fastem.files.containers import Reading, open_variables
 from fastem.files.sigmf import open_sigmf
 from fastem.files.variables import choose, natural
-from fastem.limits import MAX_BYTES
 from fastem.model.receiver import unpack_bits
 from fastem.storage.atomic import PathLike
 from fastem.storage.npz import refuse_lfs_pointer
-from fastem.threads import spans
 
 
 def _open_file(path: Path, layout: Layout, max_bytes: float, stack: ExitStack) -> tuple[Capture, int]:

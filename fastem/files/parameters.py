@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from fastem.checks import Array, check_size
+from fastem.common.checks import Array, check_size
 from fastem.files.containers import Reading, open_variables
 from fastem.files.variables import choose, list_families, listing
 

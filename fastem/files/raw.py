@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fastem import checks
-from fastem.checks import Array
-from fastem.choices import RAW_FORMATS
+from fastem.common import checks
+from fastem.common.checks import Array
+from fastem.common.choices import RAW_FORMATS
 from fastem.files.capture import Capture, Layout
 from fastem.files.containers import container_of
 from fastem.model.receiver import packed_size

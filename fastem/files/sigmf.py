@@ -17,7 +17,7 @@ from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 
-from fastem.checks import Array, check_size
+from fastem.common.checks import Array, check_size
 from fastem.files.capture import Capture, Layout, in_sequence
 from fastem.files.containers import explained
 from fastem.files.raw import as_samples
@@ -64,7 +64,7 @@ class Run(NamedTuple):
     """Samples that follow each other in the file and in time."""
 
     time: int  # the first one's index in the original stream
-    count: int
+    length: int
     position: int  # in bytes
 
 
@@ -103,30 +103,30 @@ class Recording:
         runs = [Run(first, starts[0], 0)]
         for capture, start, stop in zip(captures, starts, [*starts[1:], None], strict=True):
             last = runs[-1]
-            position = last.position + last.count * self.stride + capture.get("core:header_bytes", 0)
+            position = last.position + last.length * self.stride + capture.get("core:header_bytes", 0)
             count, left = (stop - start, 0) if stop is not None else divmod(end - position, self.stride)
             if count < 0 or left:
                 raise UnreadableError(
                     f"the data of {self.name} are cut short, or do not hold {self.n} channels of its datatype"
                 )
-            runs.append(Run(capture.get("core:global_index", last.time + last.count), count, position))
-            if runs[-1].time < last.time + last.count:
+            runs.append(Run(capture.get("core:global_index", last.time + last.length), count, position))
+            if runs[-1].time < last.time + last.length:
                 raise UnreadableError(f"core:global_index falls in {self.name}; expected captures in the order of time")
-        return [run for run in runs if run.count]
+        return [run for run in runs if run.length]
 
     def spans(self) -> list[tuple[int, int]]:
         """The stretches of time with no gap."""
         spans: list[tuple[int, int]] = []
         for run in self.runs:
             start = spans.pop()[0] if spans and spans[-1][1] == run.time else run.time
-            spans.append((start, run.time + run.count))
+            spans.append((start, run.time + run.length))
         return spans
 
     def read(self, start: int, stop: int) -> Array:
         """The samples (time, channels) of a stretch with no gap. Unsigned codes are centred."""
         data = bytearray()
         for run in self.runs:
-            if (count := min(stop, run.time + run.count) - max(start, run.time)) > 0:
+            if (count := min(stop, run.time + run.length) - max(start, run.time)) > 0:
                 self.file.seek(run.position + max(start - run.time, 0) * self.stride)
                 data += self.file.read(count * self.stride)
         samples = as_samples(np.frombuffer(data, self.dtype)).reshape(-1, self.n)
@@ -158,7 +158,7 @@ def _together(path: Path, recordings: list[Recording], layout: Layout) -> Captur
     parts = [part(a, (b - a) // p) for a, (_, b) in zip(starts, spans, strict=True) if b - a >= p]
     if not parts:
         raise ValueError(f"{path} has no {p} samples in a row between its gaps; check n_pilots= (--pilots)")
-    lost = max(sum(run.count for run in r.runs) for r in recordings) - p * sum(each.count for each in parts)
+    lost = max(sum(run.length for run in r.runs) for r in recordings) - p * sum(each.count for each in parts)
     if lost >= (1 if len(spans) > 1 else p):
         warnings.warn(f"{path} has gaps; {lost} samples of the observations that they cut are left out", stacklevel=2)
     if recordings[0].offset % p:

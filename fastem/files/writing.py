@@ -9,8 +9,8 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastem import checks
-from fastem.checks import Array
+from fastem.common import checks
+from fastem.common.checks import Array
 from fastem.storage.atomic import PathLike, check_target, replacing
 from fastem.storage.npz import write_members
 

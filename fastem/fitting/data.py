@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastem import checks
-from fastem.checks import Array
+from fastem.common import checks
+from fastem.common.checks import Array
+from fastem.common.threads import spans
 from fastem.priors.path_loss import PathLoss
-from fastem.threads import spans
 
 Sum = TypeVar("Sum")
 Prepare = Callable[[Array], Array]

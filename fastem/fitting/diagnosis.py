@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastem.checks import Array
+from fastem.common.checks import Array
 from fastem.fitting.data import powers
 from fastem.model.lags import Shape
 from fastem.priors.covariance import STRUCTURES

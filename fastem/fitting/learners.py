@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastem.checks import Array
+from fastem.common.checks import Array
 from fastem.fitting.statistics import ScatterStep, SpectrumStep, Statistics
 from fastem.model import lags
 from fastem.model.lags import Shape

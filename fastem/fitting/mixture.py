@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
-from fastem import checks
-from fastem import threads as threading
-from fastem.checks import Seed
+from fastem.common import checks
+from fastem.common import threads as threading
+from fastem.common.checks import Seed
 from fastem.fitting.data import Channels
 from fastem.fitting.learners import LEARNERS, FactorLearner, Learner
 from fastem.fitting.start import first_members

@@ -5,10 +5,10 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastem import checks
-from fastem.checks import Array, Seed
-from fastem.engine.front import matched_filter
-from fastem.engine.likelihood import unit_pilots
+from fastem.common import checks
+from fastem.common.checks import Array, Seed
+from fastem.engine.calls.statistics import matched_filter
+from fastem.engine.tables.likelihood import unit_pilots
 from fastem.fitting.data import Channels
 from fastem.fitting.learners import FLOOR, LEARNERS
 from fastem.fitting.mixture import Schedule, fit

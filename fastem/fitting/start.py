@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fastem.checks import Array
+from fastem.common.checks import Array
+from fastem.fitting.transforms import power_spectra
 from fastem.model.lags import Shape
-from fastem.transforms import power_spectra
 
 LLOYD_STEPS = 8
 TRIALS = 3  # for each seed of greedy k-means++

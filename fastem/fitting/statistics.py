@@ -6,12 +6,12 @@ from functools import cache
 import numpy as np
 from scipy.linalg import lapack
 
-from fastem import layout
-from fastem.checks import Array
+from fastem.common.checks import Array
+from fastem.common.threads import parallel_map, spans
+from fastem.fitting.transforms import power_spectra
 from fastem.model.lags import Shape
 from fastem.priors.covariance import Circulant, Covariances
-from fastem.threads import parallel_map, spans
-from fastem.transforms import power_spectra
+from fastem_kernels import layout
 from fastem_kernels.linear import padded
 from fastem_kernels.runtime.image import Image
 from fastem_kernels.runtime.memory import aligned

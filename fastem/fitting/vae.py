@@ -4,13 +4,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
-from fastem import checks
-from fastem.checks import Array, Seed
-from fastem.engine.front import statistics_of
+from fastem.common import checks
+from fastem.common.checks import Array, Seed
+from fastem.common.threads import spans
+from fastem.engine.calls.statistics import statistics_of
 from fastem.fitting.data import Channels
 from fastem.model.receiver import Receiver
 from fastem.priors.vae import VaePrior
-from fastem.threads import spans
 
 BATCH = 128
 LEARNING_RATE = 3e-3

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fastem.checks import Array
+from fastem.common.checks import Array
 
 Shape = tuple[int, int]
 

@@ -5,7 +5,7 @@ Outputs are in units of the largest level, as the kernels hold them: ±1 ± j fo
 
 import numpy as np
 
-from fastem.checks import Array
+from fastem.common.checks import Array
 from fastem.model.quantizer import Quantizer, cell_moments
 
 

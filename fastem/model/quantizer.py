@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_banded
 from scipy.special import ndtr, ndtri
 
-from fastem import checks
-from fastem.checks import Array
+from fastem.common import checks
+from fastem.common.checks import Array
 
 MAX_BITS = 8
 

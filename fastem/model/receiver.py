@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastem import checks
-from fastem.checks import Array, Seed
+from fastem.common import checks
+from fastem.common.checks import Array, Seed
+from fastem.common.threads import spans
 from fastem.model.quantizer import Quantizer
 from fastem.storage.atomic import PathLike
-from fastem.threads import spans
 
 
 def spiral_pilots(n_pilots: int) -> Array:
@@ -74,7 +74,7 @@ class Receiver:
         return len(self._pilots)
 
     @property
-    def _matrix(self) -> Array:
+    def matrix(self) -> Array:
         """S, (P, rows)."""
         return self._pilots[:, None]
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from fastem import checks
-from fastem.checks import Array, Seed
+from fastem.common import checks
+from fastem.common.checks import Array, Seed
+from fastem.common.threads import spans
 from fastem.model.lags import from_columns
-from fastem.threads import spans
 
 MAX_ELEVATION_DEG = 45.0
 

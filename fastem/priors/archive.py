@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fastem import checks
-from fastem.checks import Array
+from fastem.common import checks
+from fastem.common.checks import Array
 from fastem.storage.atomic import PathLike, replacing
 from fastem.storage.npz import read_member, refuse_lfs_pointer
 

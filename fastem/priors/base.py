@@ -1,30 +1,85 @@
 """What an estimator needs from a prior."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy.special import ndtri
 
-from fastem.checks import Array
+from fastem.common.checks import Array
 from fastem.model.lags import Shape
 from fastem.model.receiver import Receiver
 from fastem.priors.archive import write_archive
+from fastem.priors.covariance import Covariances, Toeplitz
 from fastem.priors.path_loss import DB, PathLoss
 from fastem.storage.atomic import PathLike
 from fastem_kernels.selection.base import Selection
 from fastem_kernels.structure.base import Structure
 from fastem_kernels.structure.root import Root
 
+if TYPE_CHECKING:
+    from fastem.priors.mixture import GaussianMixture
 
-class Prior(ABC):
+
+class Description(ABC):
+    """What the rest of fastem asks a prior. None of it is public. The defaults suit one Toeplitz Gaussian at a time."""
+
+    kind: ClassVar[str]  # its name in a file
+    adapts: ClassVar[bool] = False  # whether its covariance follows the power of each observation
+    path_loss: PathLoss | None = None
+    batch_length: int | None = None  # the number of observations, if it has a covariance for each
+    n_antennas: Any
+    power: Any
+
+    def sizes(self, path: str) -> tuple[int, int, type[Covariances], str]:
+        """The components, the rank, the structure, and the path that the requested one comes to."""
+        if path == "dense":
+            raise ValueError(f"path is 'dense' for a {type(self).__name__}, whose filters are 'fft'; expected 'auto'")
+        return 1, self.n_antennas, Toeplitz, "fft"
+
+    def own_tables(self, real: DTypeLike) -> tuple[Selection, Structure, Root] | None:
+        """The kernels' tables at unit power, if it gives each observation a Gaussian of its own."""
+        return None
+
+    def mixture_of(self, t: int) -> "GaussianMixture":
+        """The mixture that observation t is drawn from."""
+        raise ValueError(f"method is 'blmmse' for a {type(self).__name__}; expected 'map', 'ep' or 'em'")
+
+    def first(self, count: int) -> Self:
+        """The prior of the first observations of a batch."""
+        return self
+
+    def row_gains(self, receiver: Receiver, count: int, gain: float | None) -> Array:
+        """Gains (count, rows) that are typical of the prior, as shuffled quantiles; or else the given one."""
+        rows = receiver.matrix.shape[1]
+        if gain or not self.path_loss:
+            return np.full((count, rows), gain or 1.0)
+        logs = self.path_loss.centre + self.path_loss.variance**0.5 * ndtri((np.arange(count) + 0.5) / count)
+        return np.exp(np.random.default_rng(0).permuted(np.tile(logs, (rows, 1)), axis=1).T)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Channels (count, N) of a gain of 1. A prior that cannot be sampled gives white ones of its power."""
+        return rng.standard_normal((count, 2 * self.n_antennas)).view(complex) * np.sqrt(self.power / 2)
+
+    def antenna_powers(self) -> Array:
+        """E|h[n]|², (N,)."""
+        return np.full(self.n_antennas, self.power)
+
+    def stored_arrays(self) -> dict[str, Any]:
+        """What `save` stores. A subclass adds its own."""
+        return {"log_gain": np.array(self.path_loss)} if self.path_loss else {}
+
+    @classmethod
+    @abstractmethod
+    def from_arrays(cls, shape: Shape, arrays: dict[str, Array]) -> Self:
+        """Check and restore what `save` stored."""
+
+
+class Prior(Description):
     """A conditionally Gaussian distribution of channels with zero mean. Not meant to be subclassed by users."""
 
-    _kind: ClassVar[str]  # its name in a file
-    _adapts: ClassVar[bool] = False  # whether its covariance follows the power of each observation
     _shape: Shape
-    _path_loss: PathLoss | None = None
 
     @property
     def n_antennas(self) -> int:
@@ -39,23 +94,7 @@ class Prior(ABC):
     @property
     def path_loss_db(self) -> tuple[float, float] | None:
         """The mean and deviation of a channel's power over `power`, in dB; None for channels of one power."""
-        return self._path_loss and (DB * self._path_loss.centre, DB * self._path_loss.variance**0.5)
-
-    def _row_gains(self, receiver: Receiver, count: int, gain: float | None) -> Array:
-        """Gains (count, rows) that are typical of the prior, as shuffled quantiles; or else the given one."""
-        rows = receiver._matrix.shape[1]
-        if gain or not self._path_loss:
-            return np.full((count, rows), gain or 1.0)
-        logs = self._path_loss.centre + self._path_loss.variance**0.5 * ndtri((np.arange(count) + 0.5) / count)
-        return np.exp(np.random.default_rng(0).permuted(np.tile(logs, (rows, 1)), axis=1).T)
-
-    def _draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Channels (count, N) of a gain of 1. A prior that cannot be sampled gives white ones of its power."""
-        return rng.standard_normal((count, 2 * self.n_antennas)).view(complex) * np.sqrt(self.power / 2)
-
-    def _antenna_powers(self) -> Array:
-        """E|h[n]|², (N,)."""
-        return np.full(self.n_antennas, self.power)
+        return self.path_loss and (DB * self.path_loss.centre, DB * self.path_loss.variance**0.5)
 
     @property
     @abstractmethod
@@ -69,24 +108,4 @@ class Prior(ABC):
 
     def save(self, path: PathLike) -> None:
         """Write a versioned .npz file, atomically and under exactly this name."""
-        write_archive(path, self._kind, self._shape, self._stored_arrays())
-
-    def _stored_arrays(self) -> dict[str, Any]:
-        return self._arrays() | ({"log_gain": np.array(self._path_loss)} if self._path_loss else {})
-
-    @abstractmethod
-    def _arrays(self) -> dict[str, Any]:
-        """What `save` stores."""
-
-    @classmethod
-    @abstractmethod
-    def _from_arrays(cls, shape: Shape, arrays: dict[str, Array]) -> Self:
-        """Check and restore what `save` stored."""
-
-
-class ConditionalPrior(Prior):
-    """A prior that gives each observation one Gaussian of its own."""
-
-    @abstractmethod
-    def _tables(self, real: DTypeLike) -> tuple[Selection, Structure, Root]:
-        """The kernels' tables, at unit power."""
+        write_archive(path, self.kind, self._shape, self.stored_arrays())

@@ -5,12 +5,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from fastem import checks
-from fastem.checks import Array
+from fastem.common import checks
+from fastem.common.checks import Array
 from fastem.model import lags
 from fastem.model.lags import Shape
 from fastem.model.scm import Simulation
-from fastem.priors.base import ConditionalPrior
+from fastem.priors.base import Prior
 from fastem.priors.covariance import Toeplitz
 from fastem.priors.covariance.base import root_rank
 from fastem.priors.covariance.toeplitz import toeplitz_table
@@ -20,14 +20,14 @@ from fastem_kernels.structure.base import Structure
 from fastem_kernels.structure.root import PivotedRoot, Root
 
 
-class GeniePrior(ConditionalPrior):
+class GeniePrior(Prior):
     """One Toeplitz Gaussian for each observation of a batch, in its order.
 
     `covariances` is a `Simulation`, or first columns (T, N). An estimator with this prior takes
     exactly T observations at a time; slice the prior to take fewer.
     """
 
-    _kind = "genie"
+    kind = "genie"
 
     def __init__(self, covariances: Simulation | ArrayLike) -> None:
         if isinstance(covariances, Simulation):
@@ -37,47 +37,50 @@ class GeniePrior(ConditionalPrior):
         columns = checks.finite("covariances", covariances).astype(complex)
         if columns.ndim != 2 or not columns.size:
             raise ValueError(f"covariances has shape {columns.shape}; expected first columns (T, N)")
-        self._adopt(lags.from_columns(columns))._parts.validate()
+        self._adopt(lags.from_columns(columns)).parts.validate()
         if not self.power > 0:
             raise ValueError("covariances is all zero; expected some power")
 
     def _adopt(self, values: Array) -> Self:
         self._shape = (values.shape[1] + 1) // 2, (values.shape[2] + 1) // 2
-        self._parts = Toeplitz(self._shape, values)
+        self.parts, self.batch_length = Toeplitz(self._shape, values), len(values)
         return self
 
     def __len__(self) -> int:
-        return self._parts.count
+        return self.parts.count
 
     def __getitem__(self, part: slice) -> Self:
         """The prior of some of the observations."""
-        if not isinstance(part, slice) or not len(self._parts.lags[part]):
+        if not isinstance(part, slice) or not len(self.parts.lags[part]):
             raise ValueError(f"the index is {part!r}; expected a slice that keeps some of {len(self)} observations")
-        return object.__new__(type(self))._adopt(self._parts.lags[part])
+        return object.__new__(type(self))._adopt(self.parts.lags[part])
 
     @property
     def power(self) -> float:
         """The mean of tr C_t / N."""
-        return float(self._parts.powers().mean())
+        return float(self.parts.powers().mean())
 
     @property
     def n_parameters(self) -> int:
         """The real numbers in all covariances."""
-        return len(self) * Toeplitz.n_parameters(self._shape, 0)
+        return len(self) * Toeplitz.n_parameters(self.array_shape, 0)
 
-    def _gaussian(self, t: int) -> GaussianMixture:
-        return GaussianMixture(np.ones(1), Toeplitz(self._shape, self._parts.lags[t : t + 1]))
+    def first(self, count: int) -> Self:
+        return self[:count]
 
-    def _tables(self, real: DTypeLike) -> tuple[Selection, Structure, Root]:
-        columns, n = self._parts.scaled(1 / self.power).columns(), self.n_antennas
+    def mixture_of(self, t: int) -> GaussianMixture:
+        return GaussianMixture(np.ones(1), Toeplitz(self.array_shape, self.parts.lags[t : t + 1]))
+
+    def own_tables(self, real: DTypeLike) -> tuple[Selection, Structure, Root]:
+        columns, n = self.parts.scaled(1 / self.power).columns(), self.n_antennas
         root = PivotedRoot(n_antennas=n, max_rank=root_rank(n), toeplitz=columns)
         return Genie(n_components=1), toeplitz_table(columns, n, real), root
 
-    def _arrays(self) -> dict[str, Any]:
-        return {"lags": self._parts.lags}
+    def stored_arrays(self) -> dict[str, Any]:
+        return {"lags": self.parts.lags}
 
     @classmethod
-    def _from_arrays(cls, shape: Shape, arrays: dict[str, Array]) -> Self:
+    def from_arrays(cls, shape: Shape, arrays: dict[str, Array]) -> Self:
         parts = Toeplitz(shape, checks.finite("lags", arrays["lags"]).astype(complex))
         parts.validate()
         return object.__new__(cls)._adopt(parts.lags)

@@ -1,7 +1,7 @@
 """Open a saved prior of any kind."""
 
-from fastem import checks
-from fastem.limits import MAX_BYTES
+from fastem.common import checks
+from fastem.common.choices import MAX_BYTES
 from fastem.priors.archive import read_archive
 from fastem.priors.base import Prior
 from fastem.priors.genie import GeniePrior
@@ -9,7 +9,7 @@ from fastem.priors.mixture import GaussianMixture
 from fastem.priors.vae import VaePrior
 from fastem.storage.atomic import PathLike
 
-KINDS: dict[str, type[Prior]] = {cls._kind: cls for cls in (GaussianMixture, GeniePrior, VaePrior)}
+KINDS: dict[str, type[Prior]] = {cls.kind: cls for cls in (GaussianMixture, GeniePrior, VaePrior)}
 
 
 def load_prior(path: PathLike, *, max_bytes: float = MAX_BYTES) -> Prior:
@@ -18,7 +18,7 @@ def load_prior(path: PathLike, *, max_bytes: float = MAX_BYTES) -> Prior:
     try:
         kind = KINDS[checks.one_of("kind", str(arrays["kind"]), KINDS)]
         shape = checks.array_shape(arrays["array_shape"].tolist(), int(arrays["array_shape"].prod()))
-        return kind._from_arrays(shape, arrays)
+        return kind.from_arrays(shape, arrays)
     except KeyError as error:
         raise ValueError(f"{path} is damaged: the array {error} is missing") from None
     except (TypeError, ValueError, IndexError) as error:

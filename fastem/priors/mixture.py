@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
-from fastem import checks
-from fastem.checks import Array
+from fastem.common import checks
+from fastem.common.checks import Array
+from fastem.common.threads import spans
 from fastem.model.lags import Shape
 from fastem.priors.base import Prior
 from fastem.priors.covariance import STRUCTURES, Covariances, Factored, Full
 from fastem.priors.covariance.base import TOLERANCE
 from fastem.priors.path_loss import PathLoss
-from fastem.threads import spans
 
 DRAWN_COMPONENTS = 64  # each costs a decomposition
 SCORE_FLOOR = 1e-12  # a singular Gaussian has no density
@@ -46,14 +46,14 @@ def _weights(weights: ArrayLike, count: int) -> Array:
 class GaussianMixture(Prior):
     """p(h) = Σ_k p(k) CN(h; 0, C_k). Make one with `fit_gmm`, `fit_mfa` or `from_covariances`."""
 
-    _kind = "mixture"
+    kind = "mixture"
 
     def __init__(
         self, weights: Array, parts: Covariances, report: FitReport | None = None, path_loss: PathLoss | None = None
     ) -> None:
         checks.instance("parts", parts, Covariances, "none: call GaussianMixture.from_covariances")
-        self._weights, self._parts, self._shape = checks.frozen(weights, float), parts, parts.shape
-        self._report, self._path_loss = report, path_loss
+        self._weights, self.parts, self._shape = checks.frozen(weights, float), parts, parts.shape
+        self._report, self.path_loss = report, path_loss
         if not 0 < self.power < np.inf:
             raise ValueError(f"covariances have the mean power {self.power}; expected a finite power > 0")
 
@@ -113,12 +113,12 @@ class GaussianMixture(Prior):
     @property
     def n_components(self) -> int:
         """K."""
-        return self._parts.count
+        return self.parts.count
 
     @property
     def structure(self) -> str:
         """One of "full", "toeplitz", "circulant" and "factor"."""
-        return self._parts.name
+        return self.parts.name
 
     @property
     def fit_report(self) -> FitReport | None:
@@ -128,34 +128,34 @@ class GaussianMixture(Prior):
     @property
     def power(self) -> float:
         """Σ_k p(k) tr C_k / N."""
-        return float(self._weights @ self._parts.powers())
+        return float(self._weights @ self.parts.powers())
 
     @property
     def n_parameters(self) -> int:
         """The real numbers in the weights and covariances."""
-        return self.n_components * (1 + self._parts.n_parameters(self._shape, self._parts.rank))
+        return self.n_components * (1 + self.parts.n_parameters(self.array_shape, self.parts.rank))
 
     def covariances(self) -> Array:
         """The dense covariances, (K, N, N), as a new array."""
-        return self._parts.matrices()
+        return self.parts.matrices()
 
     def single_gaussian(self) -> "GaussianMixture":
         """The Gaussian with this mixture's covariance: the prior of the "global" baselines."""
-        covariance = sum(weight * self._parts.matrix(k) for k, weight in enumerate(self._weights))
+        covariance = sum(weight * self.parts.matrix(k) for k, weight in enumerate(self._weights))
         return GaussianMixture(
-            np.ones(1), Full.project(np.asarray(covariance)[None], self._shape), None, self._path_loss
+            np.ones(1), Full.project(np.asarray(covariance)[None], self.array_shape), None, self.path_loss
         )
 
-    def _draw(self, count: int, rng: np.random.Generator) -> Array:
-        h, shares = super()._draw(count, rng), self._weights / self._weights.sum()
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        h, shares = super().draw(count, rng), self._weights / self._weights.sum()
         drawn = np.resize(rng.choice(self.n_components, min(count, DRAWN_COMPONENTS), p=shares), count)
         for k in np.unique(drawn):
-            values, vectors = np.linalg.eigh(self._parts.matrix(k) / self.power)
+            values, vectors = np.linalg.eigh(self.parts.matrix(k) / self.power)
             h[drawn == k] = h[drawn == k] @ (vectors * np.sqrt(np.maximum(values, 0))).T
         return h
 
-    def _antenna_powers(self) -> Array:
-        return self._weights @ np.array([self._parts.matrix(k).diagonal().real for k in range(self.n_components)])
+    def antenna_powers(self) -> Array:
+        return self._weights @ np.array([self.parts.matrix(k).diagonal().real for k in range(self.n_components)])
 
     def score(self, h: ArrayLike) -> float:
         """The mean log-likelihood of channels (..., N), with eigenvalues floored at 1e-12 of the power.
@@ -168,25 +168,28 @@ class GaussianMixture(Prior):
         rows, total = channels.reshape(-1, self.n_antennas), 0.0
         for start, stop in spans(len(rows), max(1, 2**21 // max(self.n_antennas, self.n_components))):
             x, scores = checks.finite("h", rows[start:stop]).astype(complex), []
-            if self._path_loss:
+            if self.path_loss:
                 x *= np.sqrt(self.power / np.maximum(np.mean(abs(x) ** 2, axis=1, keepdims=True), 1e-200 * self.power))
-            for values, vectors in self._parts.eigen():
+            for values, vectors in self.parts.eigen():
                 floored = np.maximum(values, SCORE_FLOOR * self.power)
                 white = (x @ (vectors.conj() / np.sqrt(floored))).view(float)
                 scores.append(-np.einsum("tn,tn->t", white, white) - np.log(np.pi * floored).sum())
             total += logsumexp(scores, axis=0, b=self._weights[:, None]).sum()
         return float(total / len(rows))
 
-    def _arrays(self) -> dict[str, Any]:
-        arrays = {name: getattr(self._parts, name) for name in self._parts.fields}
-        return (
-            {"structure": self.structure, "weights": self._weights}
-            | arrays
-            | (asdict(self._report) if self._report else {})
-        )
+    def sizes(self, path: str) -> tuple[int, int, type[Covariances], str]:
+        return self.n_components, self.parts.rank, type(self.parts), path
+
+    def mixture_of(self, t: int) -> Self:
+        return self
+
+    def stored_arrays(self) -> dict[str, Any]:
+        arrays = {name: getattr(self.parts, name) for name in self.parts.fields} | super().stored_arrays()
+        report = asdict(self._report) if self._report else {}
+        return {"structure": self.structure, "weights": self._weights} | arrays | report
 
     @classmethod
-    def _from_arrays(cls, shape: Shape, arrays: dict[str, Array]) -> Self:
+    def from_arrays(cls, shape: Shape, arrays: dict[str, Array]) -> Self:
         kind: Any = STRUCTURES[checks.one_of("structure", str(arrays["structure"]), STRUCTURES)]
         parts = kind(shape, *(checks.finite(name, arrays[name]) for name in kind.fields))
         parts.validate()

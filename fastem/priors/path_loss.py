@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from fastem import checks
+from fastem.common import checks
 
 DB = 10 / math.log(10)
 

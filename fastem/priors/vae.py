@@ -5,13 +5,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from fastem import checks, layout
-from fastem.checks import Array
+from fastem.common import checks
+from fastem.common.checks import Array
 from fastem.model.lags import Shape
-from fastem.priors.base import ConditionalPrior
+from fastem.priors.base import Prior
 from fastem.priors.covariance.base import root_rank
 from fastem.priors.covariance.toeplitz import columns_table, toeplitz_table
 from fastem.priors.path_loss import PathLoss
+from fastem_kernels import layout
 from fastem_kernels.linear import TILE
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.selection.base import Selection
@@ -25,14 +26,14 @@ def n_bins(n: int) -> int:
     return layout.convolution_shape((1, n))[1]
 
 
-class VaePrior(ConditionalPrior):
+class VaePrior(Prior):
     """Gives each observation its own Toeplitz Gaussian: the decoder's at the encoder's mean. Made by `fit_vae`."""
 
-    _kind = "vae"
-    _adapts = True
+    kind = "vae"
+    adapts = True
 
     def __init__(self, n_antennas: int, arrays: dict[str, Any]) -> None:
-        self._shape, self._path_loss = (1, n_antennas), PathLoss.stored(arrays.get("log_gain"))
+        self._shape, self.path_loss = (1, n_antennas), PathLoss.stored(arrays.get("log_gain"))
         self._stored = {
             name: checks.finite(name, arrays[name]) for name in ("power", "spreads", "layers", "weights", "positions")
         }
@@ -60,12 +61,12 @@ class VaePrior(ConditionalPrior):
         """The real numbers in the network."""
         return int(self._stored["weights"].size + self._stored["positions"].size)
 
-    def _tables(self, real: DTypeLike) -> tuple[Selection, Structure, Root]:
+    def own_tables(self, real: DTypeLike) -> tuple[Selection, Structure, Root]:
         n, size, layers = self.n_antennas, n_bins(self.n_antennas), self._stored["layers"]
         columns, activations = columns_table(None, n), int(layers[:, :2].max()) * (size + 2 * HALO)
         encoder = Encoder(
             n_components=1,
-            grid=layout.grid_table(self._shape, (1, size), real),
+            grid=layout.grid_table(self.array_shape, (1, size), real),
             order=layout.fft_order(np.arange(size, dtype=np.int64)[None]),
             n_layers=len(layers),
             layers=layout.flat(layers, np.int64),
@@ -84,11 +85,11 @@ class VaePrior(ConditionalPrior):
             PivotedRoot(n_antennas=n, max_rank=root_rank(n), toeplitz=columns),
         )
 
-    def _arrays(self) -> dict[str, Any]:
-        return dict(self._stored)
+    def stored_arrays(self) -> dict[str, Any]:
+        return self._stored | super().stored_arrays()
 
     @classmethod
-    def _from_arrays(cls, shape: Shape, arrays: dict[str, Array]) -> Self:
+    def from_arrays(cls, shape: Shape, arrays: dict[str, Array]) -> Self:
         return cls(shape[0] * shape[1], arrays)
 
     def __repr__(self) -> str:

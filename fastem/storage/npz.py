@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from fastem.checks import Array
+from fastem.common.checks import Array
 
 
 def is_lfs_pointer(path: Path) -> bool:

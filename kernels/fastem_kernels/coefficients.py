@@ -1,4 +1,4 @@
-"""Written by tools/derive_coefficients.py. Constant terms come first."""
+"""Written by kernels/derive_coefficients.py. Constant terms come first."""
 
 CUT = 5.0
 

@@ -6,6 +6,8 @@ two. Not counted: comparisons, moves and scalar bookkeeping. An FFT counts 5 n l
 `width` is the padded number of antennas and `double` says whether the precision is float64.
 """
 
+from typing import NamedTuple
+
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.simd import LANES
 
@@ -69,12 +71,6 @@ def whitening(size: int) -> int:
     return (4 * (size + LANES) + 4) * size
 
 
-@kernel
-def tile(depth: int) -> int:
-    """One call of `linear.update_tile`."""
-    return 16 * LANES * depth
-
-
 def adc(sign: bool, offset: bool, double: bool) -> tuple[int, int, int]:
     """`Adc.admit`, `step` and `log_mass`, for one real sample."""
     if sign:
@@ -87,20 +83,26 @@ def vector(n_pilots: int) -> tuple[int, int]:
     return 6 * n_pilots, 8 * n_pilots + 2
 
 
-def through_response(apply: int, adjoint: int, n_rows: int, ideal: bool) -> tuple[int, int]:
-    """`Likelihood.signal` and `collect`, for one antenna."""
-    turning = 0 if ideal else 6 * n_rows
-    return apply + turning, adjoint + turning + 2 * n_rows
+class Passes(NamedTuple):
+    """The passes over all samples."""
+
+    step: int  # the quantizer's alone. The compiler drops a curvature that is not used, but it counts.
+    matched: int
+    e_step: int
+    derivatives: int
+
+
+def passes(width: int, n_pilots: int, n_rows: int, pilots: tuple[int, int], step: int, ideal: bool) -> Passes:
+    """From the counts of `Pilots.apply` and `adjoint` for one antenna, and of `Adc.step` for one real sample."""
+    turning, steps = 0 if ideal else 6 * n_rows, 2 * n_pilots * width * step
+    matched = width * (pilots[1] + turning + 2 * n_rows)
+    e_step = width * (pilots[0] + turning) + steps + matched
+    return Passes(steps, matched, e_step, derivatives(width, n_pilots, e_step, ideal))
 
 
 def turn(width: int) -> int:
     """`Response.turn` on one row, and `turn_blocks`."""
     return 6 * width + turn_blocks(width)
-
-
-def e_step(width: int, n_pilots: int, apply: int, adjoint: int, step: int) -> int:
-    """`Likelihood.e_step`, from the counts for one antenna. The compiler drops the curvature, but it counts."""
-    return width * (apply + adjoint + 2 * n_pilots * step)
 
 
 def derivatives(width: int, n_pilots: int, e_step: int, ideal: bool) -> int:
@@ -123,16 +125,120 @@ def newton(width: int, passes: int, offset: bool) -> int:
     return (25 * passes + 6 + 6 * offset) * width + 2 * LANES
 
 
+@kernel
 def dot(size: int) -> int:
     """`linear.dot`."""
     return 2 * size + LANES
 
 
-def em_iteration(size: int) -> int:
-    """One iteration of `Em` on `size` reals, beside its pass and its filters."""
-    return 8 * size + 2 * LANES
+@kernel
+def combine(size: int) -> int:
+    """`linear.combine`."""
+    return 3 * size
 
 
+@kernel
+def rescale(size: int) -> int:
+    """A norm, and a combination that it decides."""
+    return dot(size) + combine(size)
+
+
+@kernel
+def settle(size: int) -> int:
+    """`linear.settle`."""
+    return 5 * size + 2 * LANES
+
+
+@kernel
+def absorb(width: int) -> int:
+    """`mixing.absorb`."""
+    return 14 * width
+
+
+@kernel
+def gains(width: int, double: bool) -> int:
+    """`spectral.wiener_gains`."""
+    return width * (4 + log(double)) + LANES
+
+
+@kernel
+def circulant_shrink(width: int, dft: int) -> int:
+    """`Circulant.shrink`."""
+    return 2 * dft + 3 * width
+
+
+@kernel
+def toeplitz_shrink(width: int, size: int, fft: int) -> int:
+    """`Toeplitz.shrink`."""
+    return 6 * fft + 26 * size + 6 * width
+
+
+@kernel
+def convolve(size: int, fft: int) -> int:
+    """`BlockToeplitz.convolve`."""
+    return 2 * fft + 2 * size
+
+
+@kernel
+def conjugate_step(width: int) -> int:
+    """One step of `BlockToeplitz.shrink`, beside its test and its two convolutions."""
+    return 2 * dot(2 * width) + 4 * combine(2 * width)
+
+
+@kernel
+def condition(width: int, rank: int, double: bool) -> int:
+    """`Posterior.condition`, for this many real unknowns."""
+    count = width * (24 + log(double) + 7 * rank) + LANES
+    for block in range(0, rank, 8):
+        right = rank - (block & -LANES)
+        count += 32 * right * width + (2 * width + right) * (16 * block + 64)
+    return count
+
+
+@kernel
+def posterior_moments(width: int, rank: int) -> tuple[int, int]:
+    """`Posterior.mean` and `marginals`."""
+    return 14 * width + rank * rescale(2 * width), width * (6 * rank + 23)
+
+
+@kernel
+def glance(size: int, count: int) -> int:
+    """`Fast.glance`, beside its FFT."""
+    return 5 * size + LANES + count * (3 * size + LANES)
+
+
+@kernel
+def circulant_scores(width: int, n_pilots: int, count: int, dft: int) -> int:
+    """`ExactCirculant.choose`."""
+    return n_pilots * dft + count * (4 * width * n_pilots * (n_pilots + 2) + LANES)
+
+
+@kernel
+def em_iteration(width: int) -> int:
+    """One iteration of `Em`, beside its pass and its filter."""
+    return combine(2 * width) + settle(2 * width)
+
+
+@kernel
 def map_step(width: int) -> int:
-    """One step of `Map`, beside its pass and its preconditioner."""
+    """One step of `Descent`, beside its pass and its preconditioner."""
     return 98 * width + 12 * LANES
+
+
+@kernel
+def ep_passes(samples: int) -> tuple[int, int, int]:
+    """`Ep.sum_sites`, `form_cavities` and `update_sites`."""
+    return 10 * samples, 18 * samples, 13 * samples
+
+
+@kernel
+def blmmse_filter(width: int, columns: int) -> int:
+    """One component of `Blmmse`."""
+    return width // LANES * panel(columns, False) + absorb(width)
+
+
+@kernel
+def gamp_iteration(width: int, n_pilots: int, terms: int, dft: int, double: bool) -> tuple[int, int]:
+    """The output step of `Gamp` beside the quantizer, and the rest of an iteration."""
+    denoiser = 37 * width + 3 * LANES + terms * (width * (15 + exp2(double)) + 3 * LANES)
+    return 29 * n_pilots * width + LANES, 2 * dft + denoiser

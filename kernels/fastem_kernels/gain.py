@@ -2,6 +2,7 @@
 
 import math
 
+from fastem_kernels import flops
 from fastem_kernels.linear import dot
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Reals
@@ -48,7 +49,6 @@ class Gauge(Table):
     statistic: Statistic
     centre: float
     variance: float
-    flops: int  # of one step
 
     @virtual
     def move(self, slot: Slot, change: float, z: Reals) -> None:
@@ -72,7 +72,7 @@ class Gauge(Table):
             energy, centre = dot(z, z, size), self.centre - math.log(slot.gain)
             change = posterior(centre, self.variance, energy, count, count * slot.spread, count, 1 / count)[0]
             change = min(change, self.ceiling(slot, VISIBLE))
-            slot.e_flops += self.flops
+            slot.e_flops += flops.dot(size)
             if abs(change) < SETTLED / 2:
                 break
             self.move(slot, change, z)

@@ -21,9 +21,11 @@ class Slot(Table):
     gain: float = 1.0  # the channel's power over the prior's, which `unit` includes
     inferring: int = 0  # whether the gain is still to be found
     length_variance: float = 0.0  # of log ‖h‖: the doubt about the length that the method's own error leaves out
+    stretch: float = 1.0  # the posterior mean's length over the MAP point's
     unseen: float = 0.0  # and the power that may hide in the noise, if the gain was inferred
     spread: float = 1.0  # v: the statistic is taken for h plus white noise of this variance
     shift: float = 1.0  # the inverse of the likelihood's mean curvature
+    promised: float = 0.0  # the slope along the last Newton step, where it began
     index: int = 0  # which observation of the batch
     component: int = 0
     n_iter: int = 0

@@ -1,6 +1,8 @@
 """Newton's step within the span of three directions."""
 
 from fastem_kernels.runtime.compiler import kernel
+from fastem_kernels.runtime.memory import Reals
+from fastem_kernels.runtime.simd import LANES, like, load, store, total
 
 INDEPENDENT = 1e-4  # a direction is left out if less of its curvature than this is its own
 
@@ -20,3 +22,17 @@ def solve_three(
     x1 = y1 * inverse1 - l21 * x2
     x0 = b0 * inverse0 - l1 * x1 - l2 * x2
     return x0, x1, x2, x0 * b0 + x1 * b1 + x2 * b2
+
+
+@kernel
+def advance(h: Reals, p: Reals, d: Reals, a: float, b: float, c: float, size: int) -> tuple[float, float]:
+    """d ← a p + b h + c d, then h ← h + d, on vectors x with C⁻¹x behind them. Returns ‖d‖² and ‖h‖²."""
+    change = norm = like(h, 0.0)
+    for i in range(0, 2 * size, LANES):
+        step = load(p, i) * a + load(h, i) * b + load(d, i) * c
+        moved = load(h, i) + step
+        store(d, i, step)
+        store(h, i, moved)
+        if i < size:
+            change, norm = change + step * step, norm + moved * moved
+    return total(change), total(norm)

@@ -7,9 +7,10 @@ from scipy.io import loadmat
 
 import fastem
 from fastem import cli
-from fastem.audit import counts, scaling
-from fastem.cli import captures, options
-from fastem.engine.methods import METHODS
+from fastem.cli import captures
+from fastem.common import choices
+from fastem.engine.cost.audit import counts, scaling
+from fastem.engine.tables.methods import METHODS
 from fastem.priors.covariance import STRUCTURES
 from tests import support
 
@@ -29,6 +30,7 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.quick
 def test_estimates_in_chunks_are_the_librarys(run, monkeypatch):
     monkeypatch.setattr(captures, "CHUNK_SAMPLES", 32 * 400)
     r, prior = np.load("r.npy"), fastem.load_prior("prior.npz")
@@ -136,6 +138,7 @@ def test_info_on_data(run):
         ("cost --path fft", 1),
     ],
 )
+@pytest.mark.quick
 def test_errors_take_one_line(run, line, status):
     message = run(line, status)
     assert message.startswith("fastem: error: ") and message.count("\n") == 1
@@ -163,4 +166,4 @@ def test_help_has_examples_and_imports_nothing_heavy():
     code = "import sys; from fastem import cli\nfor c in cli.cli.commands: cli.run([c, '--help'])"
     text = support.run_python(code + "\nprint('numpy' in sys.modules)")
     assert text.count("Example") == len(cli.cli.commands) and text.endswith("False")
-    assert set(options.METHODS) == set(METHODS) and set(options.STRUCTURES) == set(STRUCTURES)
+    assert set(choices.METHODS) == set(METHODS) and set(choices.STRUCTURES) == set(STRUCTURES)

@@ -19,8 +19,8 @@ from numba.core import event
 
 import fastem
 import fastem_kernels
-from fastem import transforms
-from fastem.threads import parallel_spans
+from fastem.common.threads import parallel_spans
+from fastem.fitting import transforms
 from fastem_kernels import observation, pipeline
 from fastem_kernels.runtime import compiler
 from tests import support

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fastem import layout
+from fastem_kernels import layout
 from fastem_kernels.runtime.image import Image
 from fastem_kernels.slot import CompiledSlot
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import fastem
-from fastem import layout
-from fastem.engine.front import statistics_of
-from fastem.engine.likelihood import derivatives_table, likelihood_table
+from fastem.engine.calls.statistics import statistics_of
+from fastem.engine.tables.likelihood import derivatives_table, likelihood_table
+from fastem_kernels import layout
 from tests import support, twins
 from tests.kernels.harness import PRECISIONS, blank, from_planes, slot_for
 

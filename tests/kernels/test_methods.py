@@ -3,8 +3,8 @@ import pytest
 from scipy.special import log_ndtr, softmax
 
 import fastem
-from fastem.engine.front import statistics_of
-from fastem.engine.statistic import typical_shifts
+from fastem.engine.calls.statistics import statistics_of
+from fastem.engine.tables.statistic import typical_shifts
 from fastem_kernels.method import gamp
 from fastem_kernels.selection.fast import scoring_spread
 from tests import support, twins

@@ -79,7 +79,7 @@ def test_truncated_gaussian_in_far_tails_and_narrow_cells(real, bound):
 
 
 def test_the_script_derives_the_coefficients_in_use():
-    script = Path(__file__).parents[2] / "tools/derive_coefficients.py"
+    script = Path(__file__).parents[2] / "kernels/derive_coefficients.py"
     derived = {}
     exec(run_python(f"import runpy; runpy.run_path({str(script)!r}, run_name='__main__')"), derived)
     for name in filter(str.isupper, vars(coefficients)):

@@ -3,10 +3,10 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from fastem import layout
 from fastem.priors.covariance.base import root_rank
 from fastem.priors.covariance.factored import posterior_state, posterior_table
 from fastem.priors.covariance.full import dense_table
+from fastem_kernels import layout
 from fastem_kernels.structure.root import PivotedRoot
 from tests import support, twins
 from tests.kernels.harness import PRECISIONS, blank, from_planes, slot_for
@@ -36,7 +36,7 @@ CASES += [(s, shape) for s in ("toeplitz", "circulant") for shape in ((3, 5), (4
 @pytest.mark.parametrize("shift", [3.0, 0.02])
 def test_filter_determinant_diagonal_and_score(real, tolerance, structure, shape, shift):
     n = shape[0] * shape[1]
-    parts = support.random_prior(n, 2, structure, array_shape=shape)._parts
+    parts = support.random_prior(n, 2, structure, array_shape=shape).parts
     table = dense_table(parts, real, 3.0) if structure == "full" else parts.table(real)
     slot, x, out, covariance = slot_for(table, real), support.white(1, n), blank(n, real), parts.matrix(1)
     wiener, state, planes, white = twins.wiener(covariance, shift), slot[table.state], layout.planes(x, real), np.eye(n)
@@ -62,7 +62,7 @@ def test_filter_determinant_diagonal_and_score(real, tolerance, structure, shape
 @pytest.mark.parametrize("shift", [1e2, 5e3, 2e4, 1e6, 1e12])
 def test_toeplitz_filters_deep_in_the_noise(real, tolerance, shape, shift):
     n = shape[0] * shape[1]
-    parts = support.random_prior(n, 2, "toeplitz", array_shape=shape)._parts
+    parts = support.random_prior(n, 2, "toeplitz", array_shape=shape).parts
     table, x, out, wiener = parts.table(real), support.white(1, n), blank(n, real), twins.wiener(parts.matrix(1), shift)
     slot = slot_for(table, real)
     slot.call(table, "factor", 1, shift, slot[table.state])
@@ -76,7 +76,7 @@ def test_toeplitz_filters_deep_in_the_noise(real, tolerance, shape, shift):
 @pytest.mark.parametrize("n", [1, 13, 40])
 @pytest.mark.parametrize("kind", ["full", "factor", "toeplitz"])
 def test_posterior_under_blocks_of_precision(real, tolerance, n, kind):
-    parts, rng = support.random_prior(n, 2, kind, peaked=1)._parts, np.random.default_rng(0)
+    parts, rng = support.random_prior(n, 2, kind, peaked=1).parts, np.random.default_rng(0)
     pivoted = kind == "toeplitz"
     root = (
         PivotedRoot(n_antennas=n, max_rank=root_rank(n), toeplitz=parts.columns())

@@ -12,7 +12,7 @@ def test_statistics_of_a_chunk(step, structure, n, k, count):
     prior = support.random_prior(n, k, structure, peaked=0.5)
     h = support.draw(prior, count)
     scores = np.log(prior.weights / np.pi**n) + [[twins.log_density(x, c) for c in prior.covariances()] for x in h]
-    weights, found = softmax(scores, axis=1), step(prior.weights, prior._parts, 0.5, 2)(0, 2 * h)
+    weights, found = softmax(scores, axis=1), step(prior.weights, prior.parts, 0.5, 2)(0, 2 * h)
     spectra = weights.T @ abs(np.fft.fft(h, norm="ortho")) ** 2
     expected = spectra if step is SpectrumStep else np.einsum("tk,tn,tm->knm", weights, h, h.conj())
     assert found.log_likelihood == pytest.approx(logsumexp(scores, axis=1).sum(), rel=1e-5)

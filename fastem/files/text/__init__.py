@@ -6,7 +6,7 @@ numbers, and `columns` decides what each column means.
 
 from pathlib import Path
 
-from fastem.checks import Array
+from fastem.common.checks import Array
 from fastem.files.text.columns import interpret
 from fastem.files.text.grid import read_grid
 

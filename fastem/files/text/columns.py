@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastem.checks import Array
+from fastem.common.checks import Array
 from fastem.files.text.grid import Grid
 from fastem.files.variables import UnreadableError, imaginary_names, to_complex
 

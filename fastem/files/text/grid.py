@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastem.checks import Array, check_size
+from fastem.common.checks import Array, check_size
 from fastem.files.text.dialect import COMMENT, Dialect, find_dialect, open_text, plain
 from fastem.files.variables import UnreadableError
 
@@ -51,7 +51,9 @@ def _is_caption(cells: Row, kinds: list[str], dialect: Dialect) -> bool:
             dialect.number(cell) is None and not re.fullmatch(r"[-+\d.,ij()]*[ij]\)?|#.*", cell)
             for cell in cells[:1] + words
         )
-    starts_with_word = bool(words) and words[0] == next(filter(None, mine))
+    starts_with_word = (
+        bool(words) and words[0] == next(filter(None, mine)) and not re.search(r" -?\d+[.,]\d+$", words[0])
+    )
     return not any(isinstance(n, complex) for n in measured) and (
         (starts_with_word and len(measured) <= max(len(words), 1)) or (len(words) > 1 and not measured)
     )
@@ -136,7 +138,9 @@ def _quickly(lines: list[str], dialect: Dialect, kinds: list[str], dtype: type) 
         return None
     try:
         parts = text.replace("i", "j").split("\n")
-        found = np.loadtxt(parts, dtype, None, separator, usecols=None if whole else used, ndmin=2, quotechar='"')
+        found: Array = np.loadtxt(
+            parts, dtype, None, separator, usecols=None if whole else used, ndmin=2, quotechar='"'
+        )
     except ValueError:
         return None
     if found.shape[1] != len(used):

@@ -8,10 +8,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from fastem import layout
-from fastem.checks import Array
+from fastem.common.checks import Array
 from fastem.model import lags
 from fastem.model.lags import Shape
+from fastem_kernels import layout
 from fastem_kernels.linear import padded
 from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.runtime.table import Scratch
@@ -32,11 +32,6 @@ class PathCost:
     scratch: int
     factor: int  # operations for each component and stored shift
     decompose: int = 0  # and for each component, before that
-
-
-def shrink_score(shrink: int, width: int) -> int:
-    """The operations of `Structure.score`."""
-    return shrink + 4 * width + 16
 
 
 def common_fields(n: int, powers: Array, state_size: int, real: DTypeLike) -> dict[str, Any]:

@@ -5,14 +5,12 @@ from typing import Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from fastem import layout
-from fastem.checks import Array
+from fastem.common.checks import Array
 from fastem.model import lags
 from fastem.model.lags import Shape
-from fastem.priors.covariance.base import Covariances, PathCost, common_fields, shrink_score
-from fastem_kernels import flops
+from fastem.priors.covariance.base import Covariances, PathCost, common_fields
+from fastem_kernels import flops, layout
 from fastem_kernels.linear import padded
-from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.structure import spectral
 
 # Where the FFT path overtakes the dense one in bench/test_kernels.py: for powers of two, and otherwise
@@ -64,9 +62,9 @@ class Circulant(Covariances):
     @classmethod
     def path_cost(cls, shape: Shape, count: int, rank: int, double: bool) -> PathCost:
         width, tables = padded(shape[0] * shape[1]), layout.dft_reals(shape)
-        shrink, factor = 2 * layout.dft_flops(shape) + 3 * width, width * (4 + flops.log(double)) + LANES
+        shrink, factor = flops.circulant_shrink(width, layout.dft_flops(shape)), flops.gains(width, double)
         return PathCost(
-            shrink, shrink_score(shrink, width), width, count * width + tables, 2 * width + tables // 2, factor
+            shrink, shrink + flops.dot(2 * width), width, count * width + tables, 2 * width + tables // 2, factor
         )
 
     def table(self, real: DTypeLike) -> spectral.Circulant:

@@ -6,12 +6,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from fastem.checks import Array
+from fastem.common.checks import Array
 from fastem.model.lags import Shape
-from fastem.priors.covariance.base import Covariances, PathCost, common_fields, root_rank, shrink_score
+from fastem.priors.covariance.base import Covariances, PathCost, common_fields, root_rank
 from fastem_kernels import flops
-from fastem_kernels.linear import TILE, padded
-from fastem_kernels.runtime.simd import LANES
+from fastem_kernels.linear import padded
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.structure import factored
 from fastem_kernels.structure.posterior import Posterior
@@ -47,11 +46,7 @@ def posterior_reals(n: int, count: int, rank: int) -> tuple[int, int]:
 def posterior_flops(n: int, rank: int, double: bool) -> tuple[int, int, int]:
     """The operations of `Posterior.condition`, `mean` and `marginals`."""
     width, size = padded(n), 2 * root_rank(rank)
-    condition = width * (24 + flops.log(double) + 7 * size) + LANES
-    for block in range(0, size, TILE):
-        right = size - (block & -LANES)
-        condition += right // LANES * flops.tile(2 * width) + (2 * width + right) * (16 * block + TILE**2)
-    return condition, 14 * width + size * (10 * width + LANES), width * (6 * size + 23)
+    return flops.condition(width, size, double), *flops.posterior_moments(width, size)
 
 
 class Factored(Covariances):
@@ -105,9 +100,9 @@ class Factored(Covariances):
     def path_cost(cls, shape: Shape, count: int, rank: int, double: bool) -> PathCost:
         n = shape[0] * shape[1]
         (held, scratch), (condition, mean, _) = posterior_reals(n, count, rank), posterior_flops(n, rank, double)
-        shrink, state = mean + 6 * padded(n), posterior_state(n, rank)
+        shrink, state = mean + flops.combine(2 * padded(n)), posterior_state(n, rank)
         return PathCost(
-            shrink, shrink_score(shrink, padded(n)), state, held, scratch + state + 5 * padded(n), condition
+            shrink, shrink + flops.dot(2 * padded(n)), state, held, scratch + state + 5 * padded(n), condition
         )
 
     def table(self, real: DTypeLike) -> factored.Factored:

@@ -5,11 +5,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from fastem import layout
-from fastem.checks import Array
+from fastem.common.checks import Array
 from fastem.model.lags import Shape
 from fastem.priors.covariance.base import TOLERANCE, Covariances, PathCost, common_fields, psd_deficit
-from fastem_kernels import flops
+from fastem_kernels import flops, layout
 from fastem_kernels.linear import padded
 from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.runtime.simd import LANES
@@ -64,7 +63,7 @@ def dense_cost(n: int, count: int, rank: int, double: bool, filtered: bool, mirr
         state=width,
         held=count * (width + (2 + filtered) * (1 if mirrored else 2) * width**2),
         scratch=(9 if mirrored else 5) * width,
-        factor=width * (4 + flops.log(double)) + LANES,
+        factor=flops.gains(width, double),
         # The symmetric QR algorithm takes about 9 N³ operations, each of four real ones unless it is mirrored.
         decompose=(9 + 2 * filtered) * n**3 * (1 if mirrored else 4),
     )
@@ -85,7 +84,7 @@ def dense_table(
         analysis[part], synthesis[part] = layout.panels(adjoint, real), layout.panels(vectors, real)
         if filter_shift:
             filters[part] = layout.panels((vectors * (values / (values + filter_shift))) @ adjoint, real)
-    rooms = {name: Scratch(2 * width) for name in ("mirrored", "entered") if mirrored}
+    rooms: dict = {name: Scratch(2 * width) for name in ("mirrored", "entered") if mirrored}
     return (Mirrored if mirrored else Dense)(
         **common_fields(covariances.n, covariances.powers(), width, real),
         **rooms,

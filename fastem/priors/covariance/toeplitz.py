@@ -5,12 +5,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from fastem import layout
-from fastem.checks import Array
+from fastem.common.checks import Array
 from fastem.model import lags as lag_tools
 from fastem.model.lags import Shape
-from fastem.priors.covariance.base import TOLERANCE, Covariances, PathCost, common_fields, psd_deficit, shrink_score
-from fastem_kernels import flops
+from fastem.priors.covariance.base import TOLERANCE, Covariances, PathCost, common_fields, psd_deficit
+from fastem_kernels import flops, layout
 from fastem_kernels.linear import padded
 from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
@@ -105,15 +104,16 @@ class Toeplitz(Covariances):
         n, size = shape[0] * shape[1], int(np.prod(layout.convolution_shape(shape)))
         width, fft = padded(n), flops.fft(size)
         if shape[0] > 1:
-            shrink = 8 * width + 2 * LANES + TYPICAL_CG_STEPS * (4 * fft + 4 * size + 36 * width + 3 * LANES)
-            held, factor = count * (2 * size + width) + 2 * size, 2 * size + width * (4 + flops.log(double)) + LANES
+            step = flops.dot(2 * width) + 2 * flops.convolve(size, fft) + flops.conjugate_step(width)
+            shrink = 2 * flops.dot(2 * width) + TYPICAL_CG_STEPS * step
+            held, factor = count * (2 * size + width) + 2 * size, 2 * size + flops.gains(width, double)
             return PathCost(
-                shrink, shrink_score(shrink, width), size + width, held, 3 * size + 9 * width, factor, 6 * n**3
+                shrink, shrink + flops.dot(2 * width), size + width, held, 3 * size + 9 * width, factor, 6 * n**3
             )
-        shrink, column = 6 * fft + 26 * size + 6 * width, (2 if double else 4) * (width + LANES)
+        shrink, column = flops.toeplitz_shrink(width, size, fft), (2 if double else 4) * (width + LANES)
         held, scratch = count * column + 2 * size, 8 * size + 3 * width + 2 * column
         return PathCost(
-            shrink, shrink_score(shrink, width), 4 * size + width, held, scratch, levinson_flops(n) + 2 * fft
+            shrink, shrink + flops.dot(2 * width), 4 * size + width, held, scratch, levinson_flops(n) + 2 * fft
         )
 
     def table(self, real: DTypeLike) -> Structure:

@@ -43,7 +43,7 @@ class Blmmse(Method):
             weight = math.exp(scores[k] - scores[slot.component])
             mass += weight
             absorb(weight / mass, mean, self.variances[k * width :], h, slot[self.mixed_variance], width)
-            slot.m_flops += width // LANES * flops.panel(columns, False) + 14 * width
+            slot.m_flops += flops.blmmse_filter(width, columns)
         slot.n_iter, slot.converged = 0, 1
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:

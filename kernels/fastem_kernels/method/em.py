@@ -1,5 +1,6 @@
 """The paper's Algorithm 1, and its start as an estimator of its own."""
 
+from fastem_kernels import flops
 from fastem_kernels.linear import combine, settle
 from fastem_kernels.method.base import Method, linear_error
 from fastem_kernels.runtime.memory import Doubles, Reals
@@ -37,7 +38,6 @@ class Em(LeastSquares):
     """Expectation maximisation with the unquantized signal as the latent variable."""
 
     prior: Structure
-    flops: int  # of one iteration, beside the pass and the filter
     matched: Scratch
     update: Scratch
 
@@ -61,7 +61,7 @@ class Em(LeastSquares):
             change, norm = settle(update, h, size)
             slot.converged = int(change <= self.tol * self.tol * norm)
             slot.n_iter += 1
-        slot.m_flops += slot.n_iter * self.flops
+        slot.m_flops += slot.n_iter * flops.em_iteration(model.pilots.width)
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
         """EM may stop far from the optimum, so its distance from the linear estimate counts."""

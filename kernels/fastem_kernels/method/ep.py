@@ -87,7 +87,7 @@ class Ep(Method):
                 for n in range(0, width, LANES):
                     store(variance, n, maximum(load(covariance, n) + load(covariance, 2 * width + n), 0.0))
                 absorb(weight / mass, slot[self.mean], variance, h, slot[self.mixed_variance], width)
-                slot.m_flops += 15 * width
+                slot.m_flops += width + flops.absorb(width)
             scores[index] = -math.inf
             k = index = argmax(scores, self.n_components)
             if not scores[index] > floor:
@@ -95,7 +95,7 @@ class Ep(Method):
         length = math.sqrt(dot(h, h, 2 * width))
         combine(min(longest(self.likelihood.adc, slot) / max(length, 1e-30), 1.0), h, 0.0, h, h, 2 * width)
         hedge(self.likelihood.adc, slot, z, h, 2 * width)
-        slot.m_flops += 10 * width + LANES
+        slot.m_flops += flops.rescale(2 * width)
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
         """The variance within components plus that between them."""
@@ -127,7 +127,7 @@ class Ep(Method):
             posterior.mean(slot, rank, state, slot[self.natural], slot[self.update])
             posterior.marginals(slot, rank, state, slot[self.covariance])
             change, norm = settle(slot[self.update], slot[self.mean], 2 * width)
-            slot.m_flops += 10 * width + 2 * LANES
+            slot.m_flops += flops.settle(2 * width)
             self.form_cavities(slot)
             if sweep == 0:
                 if needed > -math.inf and self.evidence(slot, determinant) < needed:
@@ -156,7 +156,7 @@ class Ep(Method):
             store(precision, 2 * width + n, ii)
             store(natural, n, real)
             store(natural, width + n, imag)
-        slot.e_flops += 10 * size
+        slot.e_flops += flops.ep_passes(size)[0]
         self.turn(slot, natural, precision, -1.0, natural, precision)
 
     def turn(self, slot: Slot, vector: Reals, blocks: Reals, sign: float, new_vector: Reals, new_blocks: Reals) -> None:
@@ -193,7 +193,7 @@ class Ep(Method):
                 store(slot[self.cavity_mean], row * width + n, mean - variance * pull)
                 store(slot[self.cavity_variance], row * width + n, variance)
                 store(slot[self.cavity_precision], row * width + n, 1.0 / sqrt(variance + slot.noise / 2))
-        slot.e_flops += 36 * self.likelihood.adc.n_pilots * width
+        slot.e_flops += flops.ep_passes(2 * self.likelihood.adc.n_pilots * width)[1]
 
     def update_sites(self, slot: Slot, damping: float) -> None:
         """Match the moments of each cavity times its true likelihood."""
@@ -211,7 +211,7 @@ class Ep(Method):
             rho = load(slope, i) / load(precision, i) + c * load(mean, i)
             store(sites, i, load(sites, i) * (1 - damping) + c * scale)
             store(sites, size + i, load(sites, size + i) * (1 - damping) + rho * scale)
-        slot.e_flops += 13 * size
+        slot.e_flops += flops.ep_passes(size)[2]
 
     def evidence(self, slot: Slot, determinant: float) -> float:
         """EP's log p(r | k). Sites are expanded about the posterior mean, so no large terms cancel."""

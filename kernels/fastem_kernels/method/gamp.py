@@ -72,8 +72,11 @@ class Gamp(Method):
             change, norm = settle(update, h, size)
             slot.converged = int(change <= self.tol * self.tol * norm)
             slot.n_iter += 1
-            slot.m_flops += 2 * self.dft.flops + 16 * size + 3 * LANES
         model[2 * TERMS] = variance
+        output, rest = flops.gamp_iteration(
+            size >> 1, self.likelihood.adc.n_pilots, TERMS, self.dft.flops, is_double(h)
+        )
+        slot.e_flops, slot.m_flops = slot.e_flops + slot.n_iter * output, slot.m_flops + slot.n_iter * rest
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
         """GAMP's own posterior variance."""
@@ -107,7 +110,6 @@ class Gamp(Method):
                 store(matched, n, load(matched, n) + re * ar + im * ai)
                 store(matched, width + n, load(matched, width + n) + im * ar - re * ai)
                 information += (load(curvature, i + n) + load(curvature, i + width + n)) * weight
-        slot.e_flops += 29 * self.likelihood.adc.n_pilots * width + LANES
         return total(information) / self.likelihood.adc.n_antennas
 
     def assign(self, slot: Slot, power: Reals, spread: float) -> None:
@@ -127,7 +129,6 @@ class Gamp(Method):
                 mass += load(membership, i)
             for i in range(n, TERMS * width, width):
                 store(membership, i, first_lanes(load(membership, i) / mass, self.likelihood.adc.n_antennas - n))
-        slot.m_flops += TERMS * width * (5 + flops.exp2(is_double(power)))
 
     def denoise(self, slot: Slot, pseudo: Reals, spread: float, out: Reals) -> float:
         """Write the posterior mean of x, return its mean variance, and refit the mixture."""
@@ -158,5 +159,4 @@ class Gamp(Method):
         for n in range(0, width, LANES):
             store(out, n, load(pseudo, n) * load(gain, n))
             store(out, width + n, load(pseudo, width + n) * load(gain, n))
-        slot.m_flops += 5 * width + TERMS * (10 * width + 3 * LANES)
         return variance / count

@@ -8,7 +8,6 @@ decides its content.
 import contextlib
 import hashlib
 import os
-import pickle
 import re
 import sys
 import tempfile
@@ -18,7 +17,8 @@ from typing import Any
 
 import llvmlite
 import numba
-from numba.core import compiler, serialize
+
+from fastem_kernels.runtime import private
 
 PACKAGE = Path(__file__).parent.parent
 
@@ -64,7 +64,7 @@ class DiskCache:
         self.name = f"{function.__module__}.{function.__qualname__}"
 
     def _file(self, signature: Any, context: Any) -> str:
-        key = f"{self.name}{signature}{context.codegen().magic_tuple()}{settings()}"
+        key = f"{self.name}{signature}{private.machine(context)}{settings()}"
         return hashlib.sha256(key.encode()).hexdigest()[:32] + ".nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -73,13 +73,12 @@ class DiskCache:
             with contextlib.suppress(OSError):
                 stored = (folder / self._file(signature, context)).read_bytes()
                 if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-                    context.refresh()
-                    return compiler.CompileResult._rebuild(context, *pickle.loads(stored[32:]))
+                    return private.rebuild(context, stored[32:])
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         """Store a compilation in the first writable folder, if there is one."""
-        payload = serialize.dumps(result._reduce())
+        payload = private.dump(result)
         for folder in folders():
             with contextlib.suppress(OSError):
                 folder.mkdir(parents=True, exist_ok=True)

@@ -48,7 +48,8 @@ class Image:
 
     def function(self, table: Table, name: str) -> Any:
         """Return a virtual method as a ctypes function of addresses and numbers."""
-        return methods_of(type(table), self.real)[name]
+        cls: Any = type(table)
+        return methods_of(cls, self.real)[name]
 
     def bind(self, table: Table, name: str) -> Callable[..., Any]:
         """Return a virtual method as a Python function that releases the GIL. Arrays must be contiguous."""
@@ -70,7 +71,7 @@ class Image:
         return offset
 
     def _record(self, table: Table) -> int:
-        cls = type(table)
+        cls: Any = type(table)
         words = [function.address for function in methods_of(cls, self.real).values()]
         words += [self._word(getattr(table, name), annotation) for name, (_, annotation) in cells(cls).items()]
         self.records.append(np.array(words, np.int64))

@@ -13,13 +13,11 @@ from typing import Any, ClassVar
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.datamodel import models
-from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import lower_builtin, register_model
+from numba.extending import lower_builtin, models, register_model
 
 from fastem_kernels.runtime.compiler import FASTMATH, Function
 from fastem_kernels.runtime.memory import Reals
+from fastem_kernels.runtime.private import AbstractTemplate, infer_global
 
 LANES = 16
 _INDEX = ir.IntType(32)
@@ -114,7 +112,8 @@ class Emitter:
         """Call an elementwise LLVM intrinsic."""
         kind = ir.FunctionType(self.vector, [self.vector] * len(args))
         name = f"llvm.{name}.v{LANES}f{self.bits}"
-        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), args)
+        module = self.builder.module
+        return self.builder.call(module.globals.get(name) or ir.Function(module, kind, name), args)
 
     def less(self, a: Any, b: Any) -> Any:
         """Compare lanes; false where either is NaN."""

@@ -16,13 +16,20 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, imputils
-from numba.core.datamodel import models
-from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, Signature, infer_global
-from numba.extending import infer_getattr, intrinsic, lower_builtin, overload, register_model
+from numba.extending import (
+    infer_getattr,
+    intrinsic,
+    lower_builtin,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    overload,
+    register_model,
+)
 
 from fastem_kernels.runtime.compiler import INLINED, Function, kernel
 from fastem_kernels.runtime.memory import Flat, reinterpret
+from fastem_kernels.runtime.private import AbstractTemplate, AttributeTemplate, Signature, infer_global
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -69,7 +76,7 @@ def cells(cls: Any) -> dict[str, tuple[int, Any]]:
 class TableType(types.Type):
     """The compiled type of a table: its class and its precision."""
 
-    def __init__(self, cls: type[Table], real: Any) -> None:
+    def __init__(self, cls: Any, real: Any) -> None:
         self.cls, self.real = cls, real
         super().__init__(f"{cls.__module__}.{cls.__qualname__}[{real}]")
 
@@ -132,7 +139,7 @@ class _Attributes(AttributeTemplate):
         return types.BoundFunction(Call, table) if hasattr(table.cls, name) else None
 
 
-@imputils.lower_getattr_generic(TableType)
+@lower_getattr_generic(TableType)
 def _get(context: Any, builder: Any, table: TableType, value: Any, name: str) -> Any:
     index, annotation = cells(table.cls)[name]
     field = builder.load(_cell(builder, value, index, context.get_value_type(compiled_type(annotation, table.real))))
@@ -141,7 +148,7 @@ def _get(context: Any, builder: Any, table: TableType, value: Any, name: str) ->
     return field
 
 
-@imputils.lower_setattr_generic(TableType)
+@lower_setattr_generic(TableType)
 def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
     table = signature.args[0]
     index, annotation = cells(table.cls)[name]
@@ -173,7 +180,7 @@ class _ScratchLookup(AbstractTemplate):
 
 @lower_builtin(operator.getitem, TableType, ScratchType)
 def _scratch(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    start = builder.gep(builder.bitcast(args[0], cgutils.voidptr_t), [args[1]])
+    start = builder.gep(builder.bitcast(args[0], ir.IntType(8).as_pointer()), [args[1]])
     return builder.bitcast(start, context.get_value_type(signature.return_type))
 
 

@@ -55,5 +55,5 @@ class ExactCirculant(Selection):
                         real, imag, entry = real + re, imag + im, entry + COLUMN
                     energy += real * real + imag * imag
             scores[k] = self.offsets[k] - total(energy)
-        slot.m_flops += n_pilots * self.dft.flops + self.n_components * (4 * width * n_pilots * (n_pilots + 2) + LANES)
+        slot.m_flops += flops.circulant_scores(width, n_pilots, self.n_components, self.dft.flops)
         return argmax(scores, self.n_components)

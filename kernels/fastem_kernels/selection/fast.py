@@ -2,6 +2,7 @@
 
 import math
 
+from fastem_kernels import flops
 from fastem_kernels.fourier import Grid
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
@@ -62,7 +63,7 @@ class Fast(Selection):
             for i in range(0, size, LANES):
                 misfit += load(power, i) / (load(self.spectra, k * size + i) + spread)
             hopes[k] = shared - total(misfit) + row[k] + after * (row[count + k] - row[k])
-        slot.m_flops += self.grid.fft.flops + 5 * size + LANES + count * (3 * size + LANES)
+        slot.m_flops += self.grid.fft.flops + flops.glance(size, count)
 
     def choose(self, slot: Slot, z: Reals, window: float, scores: Doubles) -> int:
         """Score the most hopeful component, then all that may come within `window` of the best."""

@@ -1,9 +1,10 @@
 """What the solvers need from a covariance."""
 
+from fastem_kernels import flops
 from fastem_kernels.linear import dot, padded
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
-from fastem_kernels.runtime.simd import LANES, is_double
+from fastem_kernels.runtime.simd import is_double
 from fastem_kernels.runtime.table import Scratch, Table, virtual
 from fastem_kernels.slot import Slot
 
@@ -69,7 +70,7 @@ class Structure(Table):
         size, filtered = 2 * padded(self.n_antennas), slot[self.filtered]
         state, determinant = self.prepare(slot, k, shift)
         self.shrink(slot, k, shift, state, z, filtered)
-        slot.m_flops += 2 * size + LANES
+        slot.m_flops += flops.dot(size)
         return dot(z, filtered, size) / shift - determinant
 
     def nearby(self, shift: float, ratio: float) -> float:

@@ -1,5 +1,6 @@
 """Covariances of planar arrays. No Gohberg–Semencul formula exists in two dimensions."""
 
+from fastem_kernels import flops
 from fastem_kernels.fourier import Grid
 from fastem_kernels.linear import combine, copy, dot, fill
 from fastem_kernels.runtime.memory import Reals
@@ -41,7 +42,7 @@ class BlockToeplitz(Structure):
             store(buffer, size + i, load(buffer, size + i) * load(spectrum, i))
         grid.fft.backward(buffer)
         grid.extract(buffer, y)
-        slot.m_flops += 2 * grid.fft.flops + 2 * size
+        slot.m_flops += flops.convolve(size, grid.fft.flops)
 
     def shrink(self, slot: Slot, k: int, shift: float, state: Reals, x: Reals, y: Reals) -> None:
         """Solve (C + shift·I) u = x, while y follows x − shift·u."""
@@ -56,9 +57,9 @@ class BlockToeplitz(Structure):
         copy(x, y, size)
         fill(direction, 0.0, size)
         goal, previous = dot(x, x, size) * (1e-22 if is_double(x) else 1e-12), 1.0
-        slot.m_flops += 2 * size + LANES
+        slot.m_flops += flops.dot(size)
         for _ in range(10 * self.n_antennas + 100):
-            slot.m_flops += 2 * size + LANES
+            slot.m_flops += flops.dot(size)
             if dot(residual, residual, size) <= goal:
                 break
             self.convolve(slot, state, residual, product)
@@ -69,7 +70,7 @@ class BlockToeplitz(Structure):
             step, previous = current / dot(direction, product, size), current
             combine(1.0, residual, -step, product, residual, size)
             combine(1.0, y, -step * shift, direction, y, size)
-            slot.m_flops += 16 * size + 2 * LANES
+            slot.m_flops += flops.conjugate_step(self.grid.width)
 
     def diagonal(self, slot: Slot, k: int, shift: float, state: Reals, out: Reals) -> None:
         """The mean of the diagonal, for every antenna."""

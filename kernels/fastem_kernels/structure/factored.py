@@ -1,5 +1,6 @@
 """Factor analysers: C = B Bᴴ + D, by Woodbury's identity."""
 
+from fastem_kernels import flops
 from fastem_kernels.linear import combine, fill, padded
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.table import Scratch
@@ -27,7 +28,7 @@ class Factored(Structure):
         size, natural = 2 * padded(self.n_antennas), slot[self.blocks]
         combine(2 / shift, x, 0.0, x, natural, size)
         self.posterior.mean(slot, 2 * self.posterior.root.max_rank, state, natural, y)
-        slot.m_flops += 3 * size
+        slot.m_flops += flops.combine(size)
 
     def diagonal(self, slot: Slot, k: int, shift: float, state: Reals, out: Reals) -> None:
         """The posterior variance over the shift."""

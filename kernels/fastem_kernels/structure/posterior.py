@@ -60,7 +60,7 @@ class Posterior(Table):
                 store(rows, (2 * i + 1) * width + n, im)
                 store(rows, (2 * i + 2) * width + n, -im)
                 store(rows, (2 * i + 3) * width + n, re)
-        slot.m_flops += rank * width
+        slot.m_flops += flops.condition(width, rank, is_double(state))
         return determinant + self.eliminate(slot, rank, rows)
 
     def fold(self, slot: Slot, precision: Reals, state: Reals) -> float:
@@ -80,7 +80,6 @@ class Posterior(Table):
             store(folded, width + n, ri * inverse)
             store(folded, 2 * width + n, (ii + cross) * inverse)
             logarithms += log(determinant)
-        slot.m_flops += width * (24 + flops.log(is_double(state))) + LANES
         return total(logarithms)
 
     def form_gram(self, slot: Slot, rank: int) -> None:
@@ -93,14 +92,12 @@ class Posterior(Table):
                 re, im = load(basis, i), load(basis, width * rank + i)
                 store(weighted, i, re * rr + im * ri)
                 store(weighted, width * rank + i, re * ri + im * ii)
-        slot.m_flops += 6 * width * rank
         fill(gram, 0.0, rank * rank)
         for i in range(rank):
             gram[i * rank + i] = 1.0
         for i in range(0, rank, TILE):
             for j in range(i & -LANES, rank, LANES):
                 update_tile(gram[i * rank + j :], rank, basis[i:], weighted[j:], rank, rank, 2 * width, False)
-                slot.m_flops += flops.tile(2 * width)
 
     def eliminate(self, slot: Slot, rank: int, rows: Reals) -> float:
         """Cholesky by blocks of rows, with the same operations on `rows`; return the log-determinant."""
@@ -123,7 +120,6 @@ class Posterior(Table):
                 )
                 self.finish_row(rows[block * size :], size, size, gram[block * rank + i :], rank, i - block, scale)
             determinant += math.log(product)
-            slot.m_flops += (size + rank - start) * (16 * block + TILE * TILE)
         return determinant
 
     def finish_row(self, rows: Reals, stride: int, size: int, factors: Reals, step: int, i: int, scale: float) -> None:
@@ -154,7 +150,7 @@ class Posterior(Table):
             row = state[(4 + 2 * i) * width :]
             combine(1.0, out, dot(row, pulled, 2 * width), row, out, 2 * width)
         self.blocks_times(state, out, out)
-        slot.m_flops += 14 * width + rank * (10 * width + LANES)
+        slot.m_flops += flops.posterior_moments(width, rank)[0]
 
     @virtual
     def marginals(self, slot: Slot, rank: int, state: Reals, out: Reals) -> None:
@@ -171,4 +167,4 @@ class Posterior(Table):
             store(out, n, m00 * a + m01 * b)
             store(out, width + n, m00 * b + m01 * c)
             store(out, 2 * width + n, m10 * b + m11 * c)
-        slot.m_flops += width * (6 * rank + 23)
+        slot.m_flops += flops.posterior_moments(width, rank)[1]

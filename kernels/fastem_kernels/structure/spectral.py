@@ -20,7 +20,7 @@ def wiener_gains(slot: Slot, eigenvalues: Reals, n: int, shift: float, gains: Re
         noisy = value + shift
         store(gains, i, value / noisy)
         logarithms += log(noisy * (1 / shift))
-    slot.m_flops += padded(n) * (4 + flops.log(is_double(gains))) + LANES
+    slot.m_flops += flops.gains(padded(n), is_double(gains))
     return total(logarithms)
 
 
@@ -54,7 +54,7 @@ class Circulant(Structure):
             store(y, i, load(y, i) * gain)
             store(y, width + i, load(y, width + i) * gain)
         self.dft.transform(slot, y, 1)
-        slot.m_flops += 2 * self.dft.flops + 3 * width
+        slot.m_flops += flops.circulant_shrink(width, self.dft.flops)
 
     def diagonal(self, slot: Slot, k: int, shift: float, state: Reals, out: Reals) -> None:
         """The mean gain."""

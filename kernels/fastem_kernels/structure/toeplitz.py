@@ -2,6 +2,7 @@
 
 import math
 
+from fastem_kernels import flops
 from fastem_kernels.fourier import Grid, multiply, times
 from fastem_kernels.linear import combine, fill, padded
 from fastem_kernels.runtime.compiler import kernel
@@ -135,7 +136,7 @@ class Toeplitz(Structure):
         grid.extract(p, y)
         direct = self.is_drowned(slot, k, shift, x)
         combine(0.0 if direct else 1.0, x, 1.0 if direct else -1.0, y, y, 2 * grid.width)
-        slot.m_flops += 6 * grid.fft.flops + 26 * size + 6 * grid.width
+        slot.m_flops += flops.toeplitz_shrink(grid.width, size, grid.fft.flops)
 
     def diagonal(self, slot: Slot, k: int, shift: float, state: Reals, out: Reals) -> None:
         """`factor` has summed it up."""

@@ -10,6 +10,8 @@ import fastem
 from fastem.files.parameters import read_parameter
 from tests import support
 
+pytestmark = pytest.mark.quick
+
 H = support.white(0, 12, 4)
 
 

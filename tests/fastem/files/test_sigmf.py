@@ -8,6 +8,8 @@ import pytest
 
 import fastem
 
+pytestmark = pytest.mark.quick
+
 R = np.arange(6 * 3 * 2 * 2, dtype=np.float32).view(np.complex64).reshape(6, 3, 2)
 
 

@@ -9,6 +9,8 @@ import fastem
 from fastem.files.parameters import read_parameter
 from tests import support
 
+pytestmark = pytest.mark.quick
+
 H = np.round(support.white(0, 9, 4), 3)
 LINES = [",".join(f"({x.real}{x.imag:+}j)" for x in row) for row in H]
 PAIRS = [",".join(map(str, row)) for row in H.view(float)]
@@ -59,3 +61,8 @@ def test_a_clean_file_takes_little_memory(tmp_path):
     tracemalloc.stop()
     np.testing.assert_array_equal(found, h)
     assert peak < 2 * path.stat().st_size
+
+
+def test_a_damaged_first_row_is_no_header(tmp_path):
+    with pytest.raises(ValueError, match="line 2 has the cell 'about"):
+        read_parameter(saved(tmp_path, ["re,im", "about 0.1,1.8", "0.5,0.2", "0.7,0.4", "0.1,0.3"]), "pilots", np.inf)

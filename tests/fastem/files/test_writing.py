@@ -9,6 +9,8 @@ import pytest
 import fastem
 from tests import support
 
+pytestmark = pytest.mark.quick
+
 
 def test_a_replaced_file_keeps_its_permissions(tmp_path):
     (path := tmp_path / "h.npy").touch(0o640)

@@ -39,7 +39,7 @@ def test_clusters_add_up_by_their_gains():
 @pytest.mark.parametrize("spread", [0.0, 2.0])
 def test_each_channel_has_its_own_covariance(shape, spread):
     sim = fastem.simulate_scm(4000, n_clusters=2, angle_spread_deg=spread, seed=0, array_shape=shape)
-    covariances = lags.to_matrices(fastem.GeniePrior(sim)._parts.lags, shape)
+    covariances = lags.to_matrices(fastem.GeniePrior(sim).parts.lags, shape)
     np.testing.assert_allclose(covariances[:, :, 0], sim.covariance_columns, atol=1e-12)
     values, vectors = np.linalg.eigh(covariances)
     powers = abs(np.einsum("tni,tn->ti", vectors.conj(), sim.h)) ** 2

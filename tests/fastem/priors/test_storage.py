@@ -6,6 +6,8 @@ import pytest
 import fastem
 from tests import support
 
+pytestmark = pytest.mark.quick
+
 STORED = Path(__file__).parents[2] / "data/format_1"
 
 

@@ -1,0 +1,1 @@
+"""What every layer uses: checks of arguments, their choices and defaults, and a thread pool."""

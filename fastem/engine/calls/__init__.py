@@ -1,0 +1,1 @@
+"""Call the kernels: on checked batches, on threads, and from C."""

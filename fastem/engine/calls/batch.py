@@ -1,0 +1,149 @@
+"""A checked batch of observations, and the arrays for its results."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastem.common import checks
+from fastem.common.checks import Array
+from fastem.model.receiver import Receiver, packed_size
+from fastem_kernels import pipeline
+from fastem_kernels.gain import AUTO
+from fastem_kernels.observation import COMPLEX64, COMPLEX128, PACKED_BITS
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Observations (T, P, N) or packed bits (T, bytes), still in the caller's memory."""
+
+    r: Array
+    noise_var: Array
+    gain: Array  # AUTO where it is to be inferred
+    shape: tuple[int, ...]  # the caller's leading shape
+    receiver: Receiver
+    positions: Array | None = None  # in the caller's batch, if this is a part of it
+
+    def __len__(self) -> int:
+        return len(self.r)
+
+    def take(self, part: Array | slice) -> "Batch":
+        """Some of the observations."""
+        positions = np.arange(len(self)) if self.positions is None else self.positions
+        return dataclasses.replace(
+            self, r=self.r[part], noise_var=self.noise_var[part], gain=self.gain[part], positions=positions[part]
+        )
+
+    def addresses(self) -> dict[str, Any]:
+        """Where the kernels find the observations, the noise variances and the gains."""
+        packed = self.r.dtype == np.uint8
+        return {
+            "source": self.r.ctypes.data,
+            "layout": PACKED_BITS if packed else COMPLEX64 if self.r.itemsize == 8 else COMPLEX128,
+            "stride": self.r.strides[0],
+            "pilot_stride": 0 if packed else self.r.strides[1],
+            "antenna_stride": self.r.strides[-1],
+            "noise_vars": self.noise_var.ctypes.data,
+            "noise_stride": self.noise_var.strides[0],
+            "gains": self.gain.ctypes.data,
+            "gain_stride": self.gain.strides[0],
+        }
+
+    def fail(self, t: int, status: int) -> NoReturn:
+        """Explain a kernel's status for observation t."""
+        index = [int(i) for i in np.unravel_index(t if self.positions is None else self.positions[t], self.shape)]
+        if status != pipeline.BAD_OBSERVATION:
+            gain = "auto" if (self.gain[t] == AUTO).any() else self.gain[t]
+            raise FloatingPointError(
+                f"the estimate of r{index or ''} or its err_var is not finite, with noise_var={self.noise_var[t]:g} "
+                f"and gain={gain}; expected a scale that dtype can hold: rescale, or use complex128"
+            )
+        quantizer, parts = self.receiver.quantizer, np.stack([self.r[t].real, self.r[t].imag], axis=-1).astype(float)
+        live = self.receiver.responses(parts.shape[1]) != 0
+        parts[:, ~live] = parts[:1, live.argmax(), None]
+        if quantizer.is_sign:
+            scale = abs(float(self.r[0, 0, live.argmax()].real))
+            levels, expected = np.array([-scale, scale]), "±1 ± j at one scale"
+        else:
+            levels = quantizer.levels
+            expected = f"the quantizer's {len(levels)} levels, {levels[0]:.6g} to {levels[-1]:.6g}, in both parts"
+        if not np.isfinite(parts).all():
+            distance, expected = ~np.isfinite(parts), "finite values, or a response of 0 for that antenna"
+        else:
+            expected += _remedy(np.unique(parts), levels, quantizer.is_sign)
+            distance = abs(parts[..., None] - levels).min(axis=-1) if levels.any() else parts == 0
+        p, n, _ = map(int, np.unravel_index(np.argmax(distance * live[:, None]), parts.shape))
+        raise ValueError(f"r{[*index, p, n]} is {self.r[t, p, n]:.6g}; expected {expected}")
+
+
+def _remedy(codes: Array, levels: Array, is_sign: bool) -> str:
+    """How values that are no levels can become them."""
+    if is_sign and len(codes) == 2 and codes.sum():
+        return f". They are codes: load them with offset={-codes.mean():g} (--offset {-codes.mean():g})"
+    if is_sign:
+        return ". Keep only the signs, or describe an ADC of more bits with quantizer= (--bits, --step)"
+    if (codes % 1).any() and (codes % 1 != 0.5).any():
+        return ". Check quantizer= (--bits, --step)"
+    offset = 0.0 if codes[0] % 1 else 0.5 if codes[0] < 0 else (1 - len(levels)) / 2
+    step = f"{levels[1] - levels[0]:.7g}"
+    return (
+        f". If they are codes, load them with offset={offset:g} (--offset {offset:g}) and scale={step} (--scale {step})"
+    )
+
+
+def read_batch(r: ArrayLike, receiver: Receiver, n: int, noise_var: ArrayLike | None, gain: ArrayLike) -> Batch:
+    """Check shapes and types. The kernels check the values as they read them."""
+    rows: Array
+    values, shape = checks.as_array("r", r), (receiver.n_pilots, n)
+    n_bytes = packed_size(*shape)
+    if values.dtype == np.uint8 and receiver.quantizer.is_sign:
+        if values.shape[-1:] != (n_bytes,):
+            raise ValueError(
+                f"r is uint8{values.shape}; expected packed bits (..., {n_bytes}) or complex (..., {shape[0]}, {n})"
+            )
+        leading, rows = values.shape[:-1], values.reshape(-1, n_bytes)
+    else:
+        if values.dtype.kind != "c":
+            raise TypeError(f"r has the real or non-numeric dtype {values.dtype}; expected complex values, I + jQ")
+        if values.shape[-2:] != shape:
+            hint = "; it looks transposed: pass r.swapaxes(-1, -2)" if values.shape[-2:] == shape[::-1] else ""
+            raise ValueError(
+                f"r has shape {values.shape}; expected (..., {shape[0]}, {n}): pilots, then antennas{hint}"
+            )
+        native = np.complex64 if values.itemsize == 8 else np.complex128
+        leading, rows = values.shape[:-2], np.require(values, native, "A").reshape(-1, *shape)
+    noise = checks.positives("noise_var", receiver.noise_var if noise_var is None else noise_var, leading)
+    if isinstance(gain, str):
+        if gain != "auto":
+            raise ValueError(f"gain is {gain!r}; expected numbers > 0, or 'auto'")
+        return Batch(rows, noise, np.broadcast_to(AUTO, len(rows)), leading, receiver)
+    return Batch(rows, noise, checks.positives("gain", gain, leading), leading, receiver)
+
+
+def check_out(out: Any, batch: Batch, n: int, dtype: np.dtype) -> None:
+    """Require a buffer that the estimates fit."""
+    checks.instance("out", out, np.ndarray, "a NumPy array")
+    if out.shape != (*batch.shape, n) or out.dtype != dtype:
+        raise ValueError(f"out is {out.dtype}{out.shape}; expected {dtype}{(*batch.shape, n)}")
+    if not out.flags.writeable:
+        raise ValueError("out is read-only; expected a writable array")
+    if np.may_share_memory(out, batch.r) and np.shares_memory(out, batch.r):
+        raise ValueError("out overlaps r; expected memory of its own")
+
+
+class Outputs(NamedTuple):
+    """Where the kernels write: each array has a row for every observation, or none."""
+
+    h: Array  # as reals
+    err_var: Array
+    gain: Array
+    report: Array
+    scores: Array
+
+    def put(self, positions: Array, part: "Outputs") -> None:
+        """Copy in the results of some observations."""
+        for whole, rows in zip(self, part, strict=True):
+            if rows.size:
+                whole[positions] = rows

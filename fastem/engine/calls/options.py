@@ -1,0 +1,55 @@
+"""An estimator's checked options."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastem.common import checks, threads
+from fastem.common.choices import PATHS, SELECTIONS
+from fastem.engine.tables.design import Design
+from fastem.engine.tables.likelihood import unit_response
+from fastem.engine.tables.methods import METHODS
+from fastem.model.receiver import Receiver
+from fastem.priors.base import Prior
+
+
+def is_double(dtype: Any) -> bool:
+    """Check an estimator's dtype."""
+    try:
+        return [np.dtype(np.complex64), np.dtype(np.complex128)].index(np.dtype(dtype)) == 1
+    except (TypeError, ValueError):
+        raise ValueError(f"dtype is {dtype!r}; expected complex64 or complex128") from None
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `Estimator`, after the prior and the receiver."""
+
+    method: str
+    selection: str
+    dtype: Any
+    tol: float | None
+    max_iter: int | None
+    threads: int | None
+    path: str
+    memory_limit: float
+
+    def __post_init__(self) -> None:
+        checks.one_of("method", self.method, METHODS)
+        checks.one_of("selection", self.selection, SELECTIONS)
+        checks.one_of("path", self.path, PATHS)
+        threads.resolve(self.threads)
+        if self.tol is not None:
+            checks.positive("tol", self.tol, or_zero=True)
+        if self.max_iter is not None:
+            checks.count("max_iter", self.max_iter)
+        if self.memory_limit != np.inf:
+            checks.positive("memory_limit", self.memory_limit)
+
+    def design(self, prior: Prior, receiver: Receiver) -> Design:
+        """The sizes and choices that they come to."""
+        n, (count, rank, structure, path) = prior.n_antennas, prior.sizes(self.path)
+        front_end = bool((unit_response(receiver, n)[0] == 1).all()), bool(receiver.offsets(n).any())
+        choices = self.method, self.selection, path, is_double(self.dtype), receiver.quantizer.is_sign
+        return Design(prior.array_shape, receiver.n_pilots, count, rank, structure, *choices, *front_end)

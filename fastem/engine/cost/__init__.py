@@ -1,0 +1,1 @@
+"""Operations and bytes: modelled from sizes, read off an estimator, and audited."""

@@ -1,0 +1,187 @@
+"""Operations and bytes, by stage: modelled from sizes, or read off an estimator."""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from fastem.common import checks
+from fastem.common.checks import Array
+from fastem.common.choices import PATHS, SELECTIONS
+from fastem.engine.calls.dispatcher import Dispatcher
+from fastem.engine.calls.options import is_double
+from fastem.engine.cost.budget import path_cost
+from fastem.engine.cost.methods import map_cost, method_cost
+from fastem.engine.cost.selections import selection_cost
+from fastem.engine.tables.design import Design
+from fastem.engine.tables.methods import METHODS
+from fastem.engine.tables.pipeline import selection_of
+from fastem.engine.tables.statistic import LOG_NOISE_GRID
+from fastem.model.receiver import Receiver
+from fastem.priors.base import Prior
+from fastem.priors.covariance import STRUCTURES
+from fastem_kernels import flops as formulas
+from fastem_kernels.runtime.image import HEADER_BYTES
+from fastem_kernels.runtime.simd import LANES
+from fastem_kernels.runtime.table import Table
+from fastem_kernels.statistic import CALIBRATION_ROW, NEWTON_PASSES
+
+STAGES = ("setup", "selection", "e_step", "m_step")
+DRAWS = 64
+
+
+@dataclass(frozen=True)
+class Cost:
+    """What an estimator costs. Print it for a table."""
+
+    flops: dict[str, int]
+    """By stage. "setup" is spent once; "selection", "e_step" and "m_step" on each observation."""
+    bytes: dict[str, int]
+    """By stage: the tables held. For "setup", the most that building takes beside them."""
+    workspace_bytes: int
+    """The working memory of each thread."""
+    n_parameters: int
+    """The real numbers in the prior."""
+    n_iter: float
+    """The iterations that `flops` covers."""
+
+    @property
+    def total_flops(self) -> int:
+        """The operations for one observation."""
+        return sum(self.flops[stage] for stage in STAGES[1:])
+
+    @property
+    def total_bytes(self) -> int:
+        """The tables held."""
+        return sum(self.bytes[stage] for stage in STAGES[1:])
+
+    def __str__(self) -> str:
+        rows = [(stage, self.flops[stage], self.bytes[stage]) for stage in STAGES]
+        rows.append(("observation", self.total_flops, self.total_bytes))
+        lines = [f"{name:<12}{flops:>18,}{checks.human_size(size):>12}" for name, flops, size in rows]
+        footer = f"{self.n_iter:.3g} iterations, {self.n_parameters:,} parameters, "
+        return "\n".join(
+            [
+                f"{'stage':<12}{'FLOPs':>18}{'bytes':>12}",
+                *lines,
+                footer + f"{checks.human_size(self.workspace_bytes)} a thread",
+            ]
+        )
+
+
+def _reading_flops(design: Design) -> int:
+    """Unpacking, and the statistic. Antennas past the last whole vector are unpacked as scalars."""
+    admit = 2 * design.n_pilots * design.width * formulas.adc(design.one_bit, design.offset, design.double)[0]
+    shared = 2 * design.n_pilots * (design.n & -LANES) + admit + design.passes.matched
+    if design.one_bit and not design.offset:
+        return shared + formulas.desaturated(design.width, design.ideal)
+    return (
+        shared + NEWTON_PASSES * design.passes.derivatives + formulas.newton(design.width, NEWTON_PASSES, design.offset)
+    )
+
+
+def modelled_cost(design: Design, n_iter: int, n_candidates: int) -> Cost:
+    """Compose the cost of every table."""
+    method, kind, item, count = METHODS[design.method], selection_of(design), design.real.itemsize, design.n_components
+    selection, (e_flops, solver) = selection_cost(design, n_candidates), method_cost(design, n_iter)
+    setup, held, scratch, transient = solver.setup + selection.setup, solver.held, solver.scratch + selection.scratch, 0
+    scouted = method.scouted and not kind.tied
+    scratch += scouted * map_cost(design, 0)[1].scratch
+    if method.solves_at or kind.filters or scouted:
+        path = path_cost(design, bool(method.solves_at))
+        shifts = 1 + bool(method.solves_at) + (method.solves_at == "shift")
+        setup += count * (path.decompose + shifts * path.factor)
+        held += path.held * item + shifts * count * (path.state * item + 8)
+        scratch += path.scratch * item
+        transient = 16 * (6 * design.n**2 if path.decompose else 3 * count * design.n)
+    samples = 2 * design.n_pilots * design.width
+    scratch += (5 * design.width + (samples if design.one_bit else 3 * samples + 5 * design.width)) * item + 8 * count
+    scratch += (2 if design.one_bit else 4) * design.n_pilots * LANES * item
+    e_bytes = (2 * design.n_pilots + 4 * design.width) * item + design.one_bit * 8 * CALIBRATION_ROW * len(
+        LOG_NOISE_GRID
+    )
+    n_parameters = count * (1 + design.structure.n_parameters(design.shape, design.rank))
+    transient = max(transient, solver.transient, selection.transient) + 16 * n_parameters  # the prior, rescaled
+    return Cost(
+        flops=dict(zip(STAGES, (setup, _reading_flops(design) + selection.flops, e_flops, solver.flops), strict=True)),
+        bytes=dict(zip(STAGES, (transient, selection.held, e_bytes, held), strict=True)),
+        workspace_bytes=HEADER_BYTES + scratch,
+        n_parameters=n_parameters,
+        n_iter=n_iter,
+    )
+
+
+def predict_cost(
+    n_antennas: int,
+    n_pilots: int,
+    n_components: int,
+    *,
+    structure: str = "full",
+    method: str = "map",
+    selection: str = "fast",
+    n_iter: int = 10,
+    n_candidates: int | None = None,
+    rank: int | None = None,
+    n_bits: int = 1,
+    dtype: DTypeLike = np.complex64,
+    path: str = "auto",
+    array_shape: tuple[int, int] | None = None,
+) -> Cost:
+    """The cost of an estimator from its sizes, without building it.
+
+    Three things depend on the data, and are arguments here: the iterations (for "blmmse", the
+    filters applied), the components that the fast selection scores exactly (default: all), and
+    the eigenvalues above the noise, or a factor analyser's rank (default: N).
+    """
+    n, count = checks.count("n_antennas", n_antennas), checks.count("n_components", n_components)
+    design = Design(
+        shape=checks.array_shape(array_shape, n),
+        n_pilots=checks.count("n_pilots", n_pilots),
+        n_components=count,
+        rank=n if rank is None else min(checks.count("rank", rank), n),
+        structure=STRUCTURES[checks.one_of("structure", structure, STRUCTURES)],
+        method=checks.one_of("method", method, METHODS),
+        selection=checks.one_of("selection", selection, SELECTIONS),
+        path=checks.one_of("path", path, PATHS),
+        double=is_double(dtype),
+        one_bit=checks.count("n_bits", n_bits) == 1,
+    )
+    candidates = count if n_candidates is None else min(checks.count("n_candidates", n_candidates), count)
+    return modelled_cost(design, checks.count("n_iter", n_iter), candidates)
+
+
+def _new_arrays(table: Any, seen: set[int]) -> Iterator[Array]:
+    for value in (getattr(table, field.name) for field in dataclasses.fields(table)):
+        if isinstance(value, np.ndarray | Table) and id(value) not in seen:
+            seen.add(id(value))
+            yield from [value] if isinstance(value, np.ndarray) else _new_arrays(value, seen)
+
+
+def measured_cost(dispatcher: Dispatcher, stage_flops: Array, n_iter: Array) -> Cost:
+    """The operations that the kernels counted, and the arrays that they hold. Set-up is modelled."""
+    if not len(stage_flops):
+        raise ValueError("result is empty; expected at least one estimate")
+    pipeline, model, seen = dispatcher.runner.pipeline, modelled_cost(dispatcher.design, 1, 1), set[int]()
+    # What the selection shares with the solver counts for the solver.
+    owners = [("e_step", pipeline.gauge), ("m_step", getattr(pipeline.selection, "prior", pipeline.gauge))]
+    held = dict.fromkeys(STAGES, 0) | {"setup": model.bytes["setup"]}
+    for stage, table in [
+        *owners,
+        ("selection", pipeline.selection),
+        ("m_step", pipeline.method),
+        ("m_step", pipeline.scout),
+    ]:
+        held[stage] += sum(array.nbytes for array in _new_arrays(table, seen))
+    flops = dict(zip(STAGES, (model.flops["setup"], *map(round, stage_flops.mean(axis=0).tolist())), strict=True))
+    return Cost(
+        flops, held, dispatcher.runner.image.workspace_bytes, dispatcher.prior.n_parameters, float(n_iter.mean())
+    )
+
+
+def typical_observations(prior: Prior, receiver: Receiver) -> Array:
+    """Observe seeded draws from a mixture, or white channels of the power of another prior."""
+    rng, count = np.random.default_rng(0), prior.batch_length or DRAWS
+    return receiver.observe(prior.draw(count, rng), rng)

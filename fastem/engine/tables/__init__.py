@@ -1,0 +1,1 @@
+"""Build the kernels' tables. Each module is named for what it builds."""

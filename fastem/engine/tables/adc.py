@@ -1,0 +1,47 @@
+"""The quantizer's table."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from fastem.model.receiver import Receiver
+from fastem_kernels import flops, layout
+from fastem_kernels.adc.base import Adc
+from fastem_kernels.adc.few_bit import OPEN, FewBit
+from fastem_kernels.adc.one_bit import OffsetOneBit, OneBit
+from fastem_kernels.linear import padded
+from fastem_kernels.runtime.table import Scratch
+
+
+def adc_table(receiver: Receiver, n: int, real: DTypeLike) -> Adc:
+    """The receiver's quantizer, offsets and dead antennas, for n antennas."""
+    quantizer, size, live = receiver.quantizer, 2 * receiver.n_pilots * padded(n), receiver.responses(n) != 0
+    offsets = receiver.offsets(n) * live
+    rms = float(np.sqrt(np.mean(abs(offsets) ** 2)))
+    admit, step, mass = flops.adc(quantizer.is_sign, rms > 0, np.dtype(real) == np.float64)
+    common: dict = {
+        "n_antennas": n,
+        "n_pilots": receiver.n_pilots,
+        "offset": rms,
+        "offsets": layout.planes(offsets / rms, real) if rms else np.zeros(0, real),
+        "live": layout.rows(live, real),
+        "first_live": int(live.argmax()),
+        "admit_flops": admit * size,
+        "step_flops": step,
+        "mass_flops": mass,
+        "samples": Scratch(size),
+    }
+    if quantizer.is_sign:
+        return OffsetOneBit(**common, level=0.0, scaled_offsets=Scratch(size)) if rms else OneBit(**common, level=0.0)
+    level = abs(quantizer.levels).max()
+    levels = quantizer.levels / level
+    return FewBit(
+        **common,
+        level=level,
+        n_levels=len(levels),
+        levels=layout.flat(levels, real),
+        midpoints=layout.flat((levels[1:] + levels[:-1]) / 2, real),
+        edges=layout.flat(np.r_[-OPEN, quantizer.thresholds / level, OPEN], real),
+        tolerance=np.diff(levels).min() / 8,
+        lower=Scratch(size),
+        upper=Scratch(size),
+    )

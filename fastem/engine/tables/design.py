@@ -1,0 +1,58 @@
+"""The sizes and choices that fix an estimator's tables, and so its cost."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastem.model.lags import Shape
+from fastem.priors.covariance import Covariances
+from fastem_kernels import flops
+from fastem_kernels.linear import padded
+
+
+@dataclass(frozen=True)
+class Design:
+    """Everything but the numbers in the prior and the receiver."""
+
+    shape: Shape
+    n_pilots: int
+    n_components: int
+    rank: int
+    structure: type[Covariances]
+    method: str
+    selection: str
+    path: str  # as asked for: "auto", "dense" or "fft"
+    double: bool
+    one_bit: bool
+    ideal: bool = True  # whether all antennas have one response
+    offset: bool = False
+
+    @property
+    def n(self) -> int:
+        """N."""
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def width(self) -> int:
+        """N, padded to whole vectors."""
+        return padded(self.n)
+
+    @property
+    def real(self) -> np.dtype:
+        """The kernels' precision."""
+        return np.dtype(np.float64 if self.double else np.float32)
+
+    @property
+    def dense(self) -> bool:
+        """Whether the filters are dense."""
+        return self.path == "dense" or (self.path == "auto" and self.structure.prefers_dense(self.shape, self.rank))
+
+    @property
+    def passes(self) -> flops.Passes:
+        """The operations of the passes over the samples."""
+        step = flops.adc(self.one_bit, self.offset, self.double)[1]
+        return flops.passes(self.width, self.n_pilots, 1, flops.vector(self.n_pilots), step, self.ideal)
+
+    def __post_init__(self) -> None:
+        if self.path == "fft" and self.structure.path != "fft":
+            raise ValueError(f"path is 'fft' for a {self.structure.name} prior; expected a toeplitz or circulant prior")

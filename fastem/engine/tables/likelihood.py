@@ -1,0 +1,66 @@
+"""The tables of the passes over the samples: the pilots and the antennas' response around the quantizer."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from fastem.common.checks import Array
+from fastem.engine.tables.adc import adc_table
+from fastem.model.receiver import Receiver
+from fastem_kernels import flops, layout
+from fastem_kernels.likelihood import MAX_NOISE, MIN_NOISE, Derivatives, Likelihood, Response
+from fastem_kernels.linear import padded
+from fastem_kernels.pilots.vector import Vector
+from fastem_kernels.runtime.simd import LANES
+from fastem_kernels.runtime.table import Scratch
+
+
+def unit_pilots(receiver: Receiver) -> Array:
+    """a / ‖a‖."""
+    return receiver.pilots / np.linalg.norm(receiver.pilots)
+
+
+def unit_response(receiver: Receiver, n: int) -> tuple[Array, float]:
+    """c over its RMS on the live antennas, and that RMS."""
+    values = receiver.responses(n)
+    rms = float(np.sqrt(np.mean(abs(values[values != 0]) ** 2)))
+    return values / rms, rms
+
+
+def normalised(receiver: Receiver, n: int, power: float) -> tuple[float, float]:
+    """The physical size of a normalised sample, and the normalised noise s, for channels of this power."""
+    unit = float(np.linalg.norm(receiver.pilots) * np.sqrt(power)) * unit_response(receiver, n)[1]
+    return unit, min(max(receiver.noise_var / unit / unit, MIN_NOISE), MAX_NOISE)
+
+
+def likelihood_table(receiver: Receiver, n: int, power: float, floor: float, real: DTypeLike) -> Likelihood:
+    """The likelihood of channels of this power."""
+    adc, width, response = adc_table(receiver, n, real), padded(n), unit_response(receiver, n)[0]
+    pilots = Vector(
+        n_pilots=adc.n_pilots, n_rows=1, width=width, values=layout.flat(unit_pilots(receiver).view(float), real)
+    )
+    ideal = bool((response == 1).all())
+    passes = flops.passes(width, adc.n_pilots, 1, flops.vector(adc.n_pilots), adc.step_flops, ideal)
+    return Likelihood(
+        adc=adc,
+        pilots=pilots,
+        response=Response(width=width, values=layout.planes(response, real), flops=flops.turn(width)),
+        ideal=ideal,
+        peak=float(abs(response).max() ** 2),
+        unit=normalised(receiver, n, power)[0],
+        floor=floor,
+        matched_flops=passes.matched,
+        e_step_flops=passes.e_step,
+        turned=Scratch(0 if ideal else 2 * width),
+        block=Scratch(2 * adc.n_pilots * LANES),
+    )
+
+
+def derivatives_table(likelihood: Likelihood, receiver: Receiver, real: DTypeLike) -> Derivatives:
+    """The gradient and Hessian for a pilot vector."""
+    a = unit_pilots(receiver)
+    return Derivatives(
+        likelihood=likelihood,
+        products=layout.flat(np.c_[abs(a) ** 2, (a**2).real, (a**2).imag] / 2, real),
+        flops=flops.derivatives(likelihood.pilots.width, len(a), likelihood.e_step_flops, bool(likelihood.ideal)),
+        curvatures=Scratch(2 * len(a) * LANES),
+    )

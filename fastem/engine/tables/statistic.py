@@ -1,0 +1,98 @@
+"""The table of the statistic z ≈ h + white noise, and the noise levels that it typically finds."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from fastem.common.checks import Array
+from fastem.engine.tables.likelihood import derivatives_table, likelihood_table, unit_pilots, unit_response
+from fastem.model.laws import law_of, observation_covariance
+from fastem.model.quantizer import Quantizer
+from fastem.model.receiver import Receiver
+from fastem_kernels import flops, layout
+from fastem_kernels.likelihood import Likelihood
+from fastem_kernels.runtime.image import Image
+from fastem_kernels.runtime.table import Scratch
+from fastem_kernels.slot import CompiledSlot
+from fastem_kernels.statistic import NEWTON_PASSES, Desaturated, Newton, Statistic
+
+LOG_NOISE_GRID = np.linspace(np.log(1e-6), np.log(300.0), 36)
+DRAWS = 4096
+RIDGE = 1e-5  # keeps the cubic tame where the draws hardly vary in power
+PROBE_ANTENNAS = 512
+
+
+@lru_cache(maxsize=16)
+def _calibration(pilot_bytes: bytes) -> Array:
+    """Regress a white channel on z, z|z|², z|z|⁴ and z|z|⁶ of the matched filter z, at each noise level.
+
+    The linear term is exact. The others come from seeded draws, and only correct it.
+    """
+    pilots, law = np.frombuffer(pilot_bytes, complex), law_of(Quantizer.one_bit(), 1.0)
+    draws = np.random.default_rng(0).standard_normal((DRAWS, len(pilots) + 1, 2), np.float32).view(np.complex64)[..., 0]
+    h, noise = draws[:, 0] / np.linalg.norm(draws[:, 0]) * DRAWS**0.5, draws[:, 1:] * 0.5**0.5
+    clean, weights = np.outer(h, pilots).astype(np.complex64), pilots.conj() / np.sqrt(2 * len(pilots))
+    table = []
+    for s in np.exp(LOG_NOISE_GRID).tolist():
+        signs = np.sign((clean + noise * s**0.5).view(np.float32)).view(np.complex64)
+        z = np.einsum("tp,p->t", signs, weights.astype(np.complex64)).astype(complex)
+        correlation = (weights * pilots @ law.moments(abs(pilots) ** 2 + s)[1]).real
+        linear = correlation / (weights @ observation_covariance(law, np.ones((1, 1)), pilots, s) @ weights.conj()).real
+        power = abs(z) ** 2
+        limit = power.max()
+        terms = (power / limit) ** np.arange(1, 4)[:, None]
+        centres = terms @ power / power.sum()
+        terms -= centres[:, None]
+        projection = terms @ ((h - linear * z) * z.conj()).real / DRAWS
+        cubic = np.linalg.solve((terms * power) @ terms.T / DRAWS + RIDGE * power.mean() * np.eye(3), projection)
+        cubic /= 1 + s * s  # deep in the noise the channel is linear, and the draws would add only their own error
+        explained = min(linear * correlation + cubic @ projection, 0.999)
+        spread = 1 / explained - 1
+        gain = np.r_[linear - cubic @ centres, cubic / limit ** np.arange(1, 4)] / explained
+        # The mean of λ(λ + x) is 2/π in pure noise, and falls as one over the amplitude.
+        curvature = np.sum(abs(pilots) ** 2 * (2 / np.pi) / np.sqrt(1 + 0.78 * abs(pilots) ** 2 / s))
+        table.append([*gain / np.sqrt(spread), np.log(spread), np.log(s / curvature), limit])
+    return np.ravel(table)
+
+
+def statistic_table(likelihood: Likelihood, receiver: Receiver, real: DTypeLike) -> Statistic:
+    """The cheapest statistic that serves this front end."""
+    adc, width, pilots = likelihood.adc, likelihood.pilots.width, unit_pilots(receiver)
+    response = unit_response(receiver, adc.n_antennas)[0]
+    if not adc.level and not adc.offset:
+        return Desaturated(
+            likelihood=likelihood,
+            flops=flops.desaturated(width, bool(likelihood.ideal)),
+            calibration=_calibration(pilots.tobytes()),
+            grid_start=LOG_NOISE_GRID[0],
+            grid_step=LOG_NOISE_GRID[1] - LOG_NOISE_GRID[0],
+            grid_size=len(LOG_NOISE_GRID),
+            powers=layout.rows(abs(response) ** 2, real),
+        )
+    return Newton(
+        likelihood=likelihood,
+        flops=flops.newton(width, NEWTON_PASSES, adc.offset > 0),
+        derivatives=derivatives_table(likelihood, receiver, real),
+        n_levels=len(receiver.quantizer.levels),
+        bias=layout.planes(
+            response.conj() * (pilots.conj() @ receiver.offsets(len(response))) / (adc.offset or 1), real
+        ),
+        gradient=Scratch(2 * width),
+        hessian=Scratch(3 * width),
+    )
+
+
+def typical_shifts(
+    receiver: Receiver, power: float, floor: float, real: DTypeLike, gain: float = 1.0
+) -> tuple[float, float]:
+    """The `spread` and `shift` that the statistic finds in a white channel of this power and gain."""
+    rng, n = np.random.default_rng(0), receiver.n_antennas or PROBE_ANTENNAS
+    likelihood = likelihood_table(receiver, n, power, floor, real)
+    statistic = statistic_table(likelihood, receiver, real)
+    r = receiver.observe(rng.standard_normal(2 * n).view(complex) * np.sqrt(gain * power / 2), rng)
+    slot = CompiledSlot(Image(statistic, real), noise_var=receiver.noise_var)
+    slot[likelihood.adc.samples][:] = layout.planes(r / abs(receiver.quantizer.levels).max(), real)
+    slot.call(likelihood, "set_gain", gain)
+    slot.call(statistic, "form", np.empty(2 * likelihood.pilots.width, real))
+    return float(slot.fields["spread"]), float(slot.fields["shift"])
