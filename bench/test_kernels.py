@@ -11,11 +11,13 @@ import scipy.fft
 import fastem
 from bench.baselines import NumpyEm
 from bench.machine import vector_bits
+from fastem.estimator import runner_of
 from fastem_kernels import layout
 from fastem_kernels.runtime.compiler import FLAGS
 from fastem_kernels.runtime.image import Image
-from fastem_kernels.runtime.memory import as_singles
+from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES, load, store
+from fastem_kernels.runtime.table import Table, virtual
 from fastem_kernels.slot import CompiledSlot
 from tests import support
 
@@ -43,37 +45,38 @@ def looped(slot, table, name, *arguments):
     return lambda _: repeat(function, words, REPEATS), int(flops)
 
 
-@numba.njit(**FLAGS)
-def fused_multiply_adds(x, count):
-    """Twelve independent chains fill two units of any latency; with AVX2 six already take twelve registers."""
-    memory = as_singles(x)
-    a, b, c, d, e, f = (
-        load(memory, 0),
-        load(memory, 1),
-        load(memory, 2),
-        load(memory, 3),
-        load(memory, 4),
-        load(memory, 5),
-    )
-    g, h, i, j, k, m = (
-        load(memory, 6),
-        load(memory, 7),
-        load(memory, 8),
-        load(memory, 9),
-        load(memory, 10),
-        load(memory, 11),
-    )
-    s = memory[31]
-    for _ in range(count):
-        a, b, c, d, e, f = a * s + s, b * s + s, c * s + s, d * s + s, e * s + s, f * s + s
-        if WIDE:
-            g, h, i, j, k, m = g * s + s, h * s + s, i * s + s, j * s + s, k * s + s, m * s + s
-    store(memory, 0, a + b + c + d + e + f + g + h + i + j + k + m)
+class Peak(Table):
+    @virtual
+    def run(self, memory: Reals, count: int) -> None:
+        """Twelve independent chains fill two units of any latency; with AVX2 six already take twelve registers."""
+        a, b, c, d, e, f = (
+            load(memory, 0),
+            load(memory, 1),
+            load(memory, 2),
+            load(memory, 3),
+            load(memory, 4),
+            load(memory, 5),
+        )
+        g, h, i, j, k, m = (
+            load(memory, 6),
+            load(memory, 7),
+            load(memory, 8),
+            load(memory, 9),
+            load(memory, 10),
+            load(memory, 11),
+        )
+        s = memory[31]
+        for _ in range(count):
+            a, b, c, d, e, f = a * s + s, b * s + s, c * s + s, d * s + s, e * s + s, f * s + s
+            if WIDE:
+                g, h, i, j, k, m = g * s + s, h * s + s, i * s + s, j * s + s, k * s + s, m * s + s
+        store(memory, 0, a + b + c + d + e + f + g + h + i + j + k + m)
 
 
 def test_peak(record):
     x, count = np.full(32, 0.5, np.float32), 100_000
-    fused_multiply_adds(x, 1)
+    image = Image(Peak(), np.float32)
+    fused_multiply_adds = image.bind(image.root, "run")
     record(
         lambda _: fused_multiply_adds(x, count),
         [0],
@@ -89,7 +92,7 @@ def test_peak(record):
 def prepared(case, method, n_bits=1):
     """A pipeline whose slot has read and selected one observation."""
     receiver, _, r = case.scene(n_bits=n_bits)
-    runner = fastem.Estimator(case.prior(), receiver, method, threads=1, path="dense")._dispatcher.runner
+    runner = runner_of(fastem.Estimator(case.prior(), receiver, method, threads=1, path="dense"))
     slot, reading = CompiledSlot(runner.image), (r[0], 0, *r[0].strides, 0.5**0.5)
     assert slot.call(runner.pipeline, "read", *reading) == slot.call(runner.pipeline, "prepare", 1.0, ONE) == 1
     slot.call(runner.pipeline, "select", 0.0)
@@ -103,7 +106,7 @@ def test_stage(case, record, stage):
     pipeline, slot, reading = prepared(case, "map")
     z, prior, (out, more) = (
         slot[pipeline.statistic],
-        pipeline.method.prior,
+        pipeline.method.descent.prior,
         (layout.rows(np.zeros((4, case.n)), np.float32) for _ in "ab"),
     )
     call = {
@@ -111,7 +114,7 @@ def test_stage(case, record, stage):
         "statistic": (pipeline, "prepare", 1.0, ONE),
         "selection": (pipeline, "select", 0.0),
         "E-step": (pipeline.likelihood, "e_step", z, out),
-        "E-step with curvature": (pipeline.method.derivatives, "at", z, out, more),
+        "E-step with curvature": (pipeline.method.descent.derivatives, "at", z, out, more),
         "M-step": (prior, "shrink", 0, prior.filter_shift, more, z, out),
         "map, all iterations": (pipeline, "solve", out),
     }[stage]
@@ -155,7 +158,7 @@ def test_crossover(case, record, shape, structure, path):
     shape = tuple(case.size(side, min(side, 6)) for side in shape)
     n = shape[0] * shape[1]
     prior = support.random_prior(n, 1, structure, array_shape=shape)
-    runner = fastem.Estimator(prior, support.receiver(16), "em", path=path)._dispatcher.runner
+    runner = runner_of(fastem.Estimator(prior, support.receiver(16), "em", path=path))
     table, slot, x = (
         runner.pipeline.method.prior,
         CompiledSlot(runner.image),

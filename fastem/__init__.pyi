@@ -16,11 +16,18 @@ from .fitting.mixture import fit_gmm as fit_gmm
 from .fitting.mixture import fit_mfa as fit_mfa
 from .fitting.quantized import fit_gmm_quantized as fit_gmm_quantized
 from .fitting.vae import fit_vae as fit_vae
+from .fitting.wideband import fit_wideband as fit_wideband
 from .model.metrics import nmse_db as nmse_db
+from .model.ofdm import pilots_from_grid as pilots_from_grid
+from .model.ofdm import subcarrier_err_var as subcarrier_err_var
+from .model.ofdm import to_subcarriers as to_subcarriers
+from .model.ofdm import to_taps as to_taps
+from .model.pilots import orthogonal_pilots as orthogonal_pilots
+from .model.pilots import spiral_pilots as spiral_pilots
 from .model.quantizer import Quantizer as Quantizer
+from .model.rate import sum_rate as sum_rate
 from .model.receiver import Receiver as Receiver
 from .model.receiver import pack_bits as pack_bits
-from .model.receiver import spiral_pilots as spiral_pilots
 from .model.receiver_file import load_receiver as load_receiver
 from .model.scm import Simulation as Simulation
 from .model.scm import simulate_scm as simulate_scm
@@ -30,6 +37,7 @@ from .priors.loading import load_prior as load_prior
 from .priors.mixture import FitReport as FitReport
 from .priors.mixture import GaussianMixture as GaussianMixture
 from .priors.vae import VaePrior as VaePrior
+from .priors.wideband import WidebandPrior as WidebandPrior
 
 __version__: str
 __all__: list[str]

@@ -17,29 +17,31 @@ from fastem.engine.calls.native import NativeEstimator
 from fastem.engine.calls.options import Options
 from fastem.engine.calls.runner import Runner
 from fastem.engine.cost.stages import Cost, measured_cost, typical_observations
-from fastem.model.receiver import Receiver, packed_size
+from fastem.model.receiver import Receiver
 from fastem.priors.base import Prior
-from fastem_kernels import entry
-from fastem_kernels.gain import AUTO
-from fastem_kernels.pipeline import OK
+from fastem_kernels.pipeline import REPORT
+from fastem_kernels.python_entry import Single
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """Estimates with their details. `...` is the leading shape of the observations."""
+    """Estimates with their details.
+
+    `...` is the leading shape of the observations, and `rows` the receiver's `row_shape`.
+    """
 
     h: Array
-    """(..., N) estimates."""
+    """(..., *rows, N) estimates."""
     err_var: Array
-    """(..., N) estimates of E|h − ĥ|², real."""
+    """(..., *rows, N) estimates of E|h − ĥ|², real."""
     component: Array
-    """(...) the most responsible component; 0 where the method or the prior has none to choose."""
+    """(..., *rows) the most responsible component; 0 where the method or the prior has none to choose."""
     n_iter: Array
     """(...) passes over the samples; for "ep", summed over the components tried."""
     converged: Array
     """(...) whether the stopping rule was met before `max_iter`."""
     gain: Array
-    """(...) the channel's power over the prior's, as given or inferred."""
+    """(...), or (..., U) for several users: the channel's power over the prior's, as given or inferred."""
     _stage_flops: Array = field(repr=False)
 
     @property
@@ -49,7 +51,7 @@ class Result:
 
 
 class Estimator:
-    """Estimates h from r = Q(a (c·h)ᵀ + D + n). Threads may share one; it pickles and survives a fork.
+    """Estimates h from r = Q(S H diag(c) + D + n). Threads may share one; it pickles and survives a fork.
 
     Building it compiles or loads all that its calls need.
 
@@ -89,19 +91,15 @@ class Estimator:
 
     def __setstate__(self, state: tuple[Prior, Receiver, Options]) -> None:
         self._dispatcher = dispatcher = Dispatcher(*state)
-        runner, self._dtype, self._n = dispatcher.runner, dispatcher.dtype, dispatcher.design.n
-        self._noise_var, self._real = self.receiver.noise_var, runner.real
-        self._gain = AUTO if dispatcher.default_gain == "auto" else 1.0
-        self._workspace, self._context = runner.workspace, runner.image.address
-        shape = self.receiver.n_pilots, self._n
-        forms = {"complex64": shape, "complex128": shape, "uint8": (packed_size(*shape),)}
-        if dispatcher.is_genie or (runner.whitening is not None and runner.threads > 1):
-            forms = {}  # the general path checks the batch's length, and shares out the components
-        self._single = {
-            (np.dtype(kind), size): entry.single_function(np.dtype(kind), self._dtype) for kind, size in forms.items()
-        }
-        self._describe = entry.describe_function(runner.real)
-        entry.c_function(runner.real)
+        runner, self._dtype, self._shape = (
+            dispatcher.runner,
+            dispatcher.dtype,
+            (*self.receiver.row_shape, dispatcher.design.n),
+        )
+        # The general path checks a genie's batch, and shares out the components of the exact selection.
+        direct = not dispatcher.is_genie and (runner.whitening is None or runner.threads == 1)
+        self._gate, self._workspace = Single(runner.image, self._shape, self._dtype, direct), runner.workspace
+        self._single, self._native = self._gate.call, NativeEstimator(runner)
 
     @property
     def prior(self) -> Prior:
@@ -131,35 +129,17 @@ class Estimator:
         noise_var: ArrayLike | None = None,
         gain: ArrayLike | None = None,
     ) -> Array:
-        """Estimate channels (..., N) from observations (..., P, N), or from bits packed by `pack_bits`.
+        """Estimate channels (..., *receiver.row_shape, N) from observations (..., P, N), or from `pack_bits`.
 
         `noise_var` replaces the receiver's, and `gain` says that h ~ √gain · prior; each is a
-        number or has the leading shape. `gain="auto"` infers it, which is the default under a prior
-        with path loss. `out` receives the estimates; after an error it may
+        number or has the leading shape, for the gains of several users followed by U. `gain="auto"` infers it,
+        which is the default under a prior with path loss. `out` receives the estimates; after an error it may
         hold some of them.
         """
-        h = self._quickly(r, out, noise_var, gain)
-        return self._run(False, r, out, noise_var, gain)[0] if h is None else h
-
-    def _quickly(self, r: Any, out: Any, noise_var: Any, gain: Any) -> Array | None:
-        """One observation takes microseconds, so it skips the general checks.
-
-        Returns None for all else, and for whatever the kernel refuses: the general path has the messages.
-        """
-        if type(r) is not np.ndarray or not (single := self._single.get((r.dtype, r.shape))):
-            return None
-        noise, scale = self._noise_var if noise_var is None else noise_var, self._gain if gain is None else gain
-        if type(scale) is str and scale == "auto":
-            scale = AUTO
-        if not (isinstance(noise, float) and isinstance(scale, float) and (out is None or self._fits(out, r))):
-            return None
-        h: Array = np.empty(self._n, self._dtype) if out is None else out
-        return h if single(self._context, self._workspace.address, r, noise, scale, h) > 0 else None
-
-    def _fits(self, out: Any, r: Array) -> bool:
-        """Whether the kernel can write one estimate straight into `out`."""
-        fits = type(out) is np.ndarray and out.shape == (self._n,) and out.dtype == self._dtype and out.flags.carray
-        return fits and not np.may_share_memory(out, r)
+        h = np.empty(self._shape, self._dtype) if out is None else out
+        if self._single(self._workspace.memory, r, noise_var, gain, h) > 0:
+            return h
+        return self._run(False, r, out, noise_var, gain)[0]  # batches, and all that needs a message
 
     def solve(
         self,
@@ -170,16 +150,20 @@ class Estimator:
         gain: ArrayLike | None = None,
     ) -> Result:
         """As a call, with the error variance and the course of each estimate."""
-        gains, report = np.empty(1), np.empty(len(entry.REPORT), np.int64)
-        h, err_var = self._quickly(r, out, noise_var, gain), np.empty(self._n, self._real)
-        if h is None or self._describe(self._context, self._workspace.address, err_var, gains, report) != OK:
-            h, outputs = self._run(True, r, out, noise_var, gain)
-            err_var, gains = outputs.err_var.reshape(h.shape), outputs.gain.reshape(*h.shape[:-1], 1)
-            report = outputs.report.reshape(*h.shape[:-1], len(entry.REPORT))
-            if self._dispatcher.is_genie:
-                report[..., 5] = 0
-        converged = report[..., 1].astype(bool)
-        return Result(h, err_var, report[..., 5], report[..., 0], converged, gains[..., 0], report[..., 2:5])
+        h = np.empty(self._shape, self._dtype) if out is None else out
+        err_var, gains, report = self._dispatcher.runner.details(1)
+        if self._single(self._workspace.memory, r, noise_var, gain, h, err_var, gains, report) <= 0:
+            h, (_, err_var, gains, report, _) = self._run(True, r, out, noise_var, gain)
+        leading = h.shape[: -len(self._shape)]
+        report = report.reshape(*leading, report.shape[1])
+        components = report[..., len(REPORT) :].reshape(h.shape[:-1]) * (not self._dispatcher.is_genie)
+        course = (
+            report[..., 0],
+            report[..., 1].astype(bool),
+            gains.reshape(leading + self.receiver.pilots.shape[1:]),
+            report[..., 2:5],
+        )
+        return Result(h, err_var.reshape(h.shape), np.asarray(components), *course)
 
     def diagnose(self, r: ArrayLike, *, gain: float | str | None = None) -> list[str]:
         """What a batch of observations says against the receiver and the prior, each with its remedy.
@@ -195,6 +179,10 @@ class Estimator:
         self, r: ArrayLike, *, noise_var: ArrayLike | None = None, gain: ArrayLike | None = None
     ) -> Array:
         """p(k | r) under the estimator's selection, (..., K), for all components."""
+        if self._dispatcher.design.n_rows > 1:
+            raise ValueError(
+                "the receiver has several users or taps, which choose as they iterate; use solve(r).component"
+            )
         if not self._dispatcher.method.selects:
             raise ValueError(
                 f"method is {self.method!r}, which has no components; expected 'map', 'ep', 'em' or 'blmmse'"
@@ -205,15 +193,21 @@ class Estimator:
         return softmax(outputs.scores, axis=1).reshape(*batch.shape, outputs.scores.shape[1])
 
     def _read(self, r: ArrayLike, noise_var: Any, gain: Any) -> Batch:
-        return read_batch(r, self.receiver, self._n, noise_var, self._dispatcher.default_gain if gain is None else gain)
+        return read_batch(
+            r, self.receiver, self._shape[-1], noise_var, self._dispatcher.default_gain if gain is None else gain
+        )
 
     def _run(self, described: bool, r: ArrayLike, out: Any, noise_var: Any, gain: Any) -> tuple[Array, Outputs]:
         batch, runner = self._read(r, noise_var, gain), self._dispatcher.runner
+        out = out.numpy() if hasattr(out, "resolve_conj") else out  # a tensor's own memory
         if out is not None:
-            check_out(out, batch, self._n, self._dtype)
-        h = out if out is not None and out.flags.carray else np.empty((*batch.shape, self._n), self._dtype)
+            check_out(out, batch, self._shape, self._dtype)
+        h = out if out is not None and out.flags.carray else np.empty(batch.shape + self._shape, self._dtype)
         outputs = runner.outputs(
-            "estimate", len(batch), described, np.asarray(h).reshape(math.prod(batch.shape), self._n).view(runner.real)
+            "estimate",
+            len(batch),
+            described,
+            np.asarray(h).reshape(len(batch), math.prod(self._shape)).view(runner.real),
         )
         self._dispatcher.run("estimate", batch, outputs)
         if out is not None and h is not out:
@@ -234,7 +228,7 @@ class Estimator:
         """The entry point for C and for Numba. Keep the returned object while it is in use."""
         if self._dispatcher.is_genie:
             raise ValueError("prior is a GeniePrior, which is tied to one batch; expected a learned prior")
-        return NativeEstimator(self._dispatcher.runner)
+        return self._native
 
     def __repr__(self) -> str:
         selection = self._dispatcher.design.selection

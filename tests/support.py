@@ -87,3 +87,12 @@ receiver = fastem.Receiver([1.0], 1.0)
 h = fastem.Estimator(prior, receiver, "ls")(np.full((1, 4), 1 + 1j))
 print(f"{h[0].real:.4f}")
 """
+
+
+PROBE = """
+import numpy as np
+from fastem_kernels.runtime.image import Image
+from fastem_kernels.training import Training
+image, scores = Image(Training(stride=16, size=32), np.float64), np.zeros(16)
+print(f"{image.bind(image.root, 'normalise')(scores, 1):.3f}")
+"""

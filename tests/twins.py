@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.special import erfcx, log_ndtr, softmax
+from scipy.stats import truncnorm
 
 
 def mills(x):
@@ -185,3 +186,67 @@ def gamp(r, receiver, n_iter, damping, least_variance):
         variances /= weights @ variances
         x_bar = x_bar + damping * (x - x_bar)
     return inverse_dft @ x
+
+
+def sample_moments(mean, variance, r, quantizer):
+    """The mean and variance of each real sample of CN(mean, variance), given its cell."""
+    edges, deviation = np.r_[-np.inf, quantizer.thresholds, np.inf], np.sqrt(variance / 2)
+    cell = abs(r.astype(complex).view(float)[..., None] - quantizer.levels).argmin(axis=-1)
+    centre = np.ascontiguousarray(mean).view(float)
+    law = truncnorm((edges[cell] - centre) / deviation, (edges[cell + 1] - centre) / deviation, centre, deviation)
+    return law.mean(), law.var()
+
+
+def message_passing(covariance, r, receiver, n_iter=40):
+    """Damped expectation propagation for several users of one Gaussian, with one variance for each."""
+    pilots, n, users = receiver.pilots, len(covariance), receiver.n_users
+    gram, v = pilots.conj().T @ pilots, np.full(users, np.trace(covariance).real / n)
+    prior_mean, mean, cavity = (
+        np.zeros((users, n), complex),
+        np.zeros(r.shape, complex),
+        v @ gram.diagonal().real / len(r),
+    )
+    for _ in range(n_iter):
+        spread = cavity + max(receiver.noise_var, cavity / 4)
+        seen, left = sample_moments(mean, spread, r, receiver.quantizer)
+        curvature = (1 - 2 * left.mean() / spread) / spread
+        precision = curvature / (1 - cavity * curvature)
+        pseudo = mean + (seen.view(complex) - mean) / spread / curvature
+        inverse = np.linalg.inv(precision * gram + np.diag(1 / v))
+        joint = inverse @ (precision * pilots.conj().T @ pseudo + prior_mean / v[:, None])
+        noises = 1 / (1 / inverse.diagonal().real - 1 / v)
+        z = noises[:, None] * (joint / inverse.diagonal()[:, None] - prior_mean / v[:, None])
+        filters = np.linalg.solve(covariance + noises[:, None, None] * np.eye(n), covariance[None])
+        h, variance = np.einsum("unm,um->un", filters, z), noises[:, None] * np.einsum("unn->un", filters).real
+        v = 1 / (1 / variance.mean(axis=1) - 1 / noises)
+        prior_mean = v[:, None] * (h / variance.mean(axis=1, keepdims=True) - z / noises[:, None])
+        inverse = np.linalg.inv(precision * gram + np.diag(1 / v))
+        signal = pilots @ inverse @ (precision * pilots.conj().T @ pseudo + prior_mean / v[:, None])
+        doubt = np.trace(inverse @ gram).real / len(r)
+        cavity = 1 / (1 / doubt - precision)
+        mean = (mean + cavity * (signal / doubt - precision * pseudo)) / 2
+    return h, variance
+
+
+def joint_em(covariance, r, receiver, amplitude, tol=1e-3):
+    """Algorithm 1 with A = S ⊗ I and the covariance of all users, for signs."""
+    a, signs, deviation = (
+        np.kron(receiver.pilots, np.eye(r.shape[1])),
+        np.sign(r.ravel().view(float)),
+        (receiver.noise_var / 2) ** 0.5,
+    )
+    m_step = (
+        np.linalg.solve(covariance @ a.conj().T @ a + receiver.noise_var * np.eye(len(covariance)), covariance)
+        @ a.conj().T
+    )
+    h = amplitude * np.linalg.pinv(a) @ r.ravel()
+    for n_iter in range(1, 1001):  # noqa: B007
+        b = (a @ h).view(float)
+        previous, h = (
+            h,
+            m_step
+            @ (b + deviation * signs * (2 / np.pi) ** 0.5 / erfcx(-signs * b / deviation / 2**0.5)).view(complex),
+        )
+        if np.linalg.norm(h - previous) <= tol * np.linalg.norm(previous):
+            break
+    return h, n_iter

@@ -63,6 +63,8 @@ def _check(options: dict[str, Any]) -> int:
 @shared.selection
 @click.option("--path", type=click.Choice(PATHS), default="auto", help="Of the filters.")
 @click.option("--dtype", type=click.Choice(["complex64", "complex128"]), default="complex64", help="Of the arithmetic.")
+@shared.users
+@shared.taps
 @shared.bits
 @shared.memory_limit
 @shared.array_shape
@@ -86,7 +88,7 @@ def cost(check: bool, prior: Path | None, **options: Any) -> int:
     choices = shared.take(options, "method", "selection", "path", "dtype")
     if prior:
         loaded = fastem.load_prior(prior)
-        receiver = shared.make_receiver(options, loaded.power)
+        receiver = shared.make_receiver(shared.with_taps_of(loaded, options), loaded.power)
         result = fastem.Estimator(loaded, receiver, **choices, memory_limit=options["memory_limit"]).cost()
     else:
         sizes = {
@@ -95,6 +97,7 @@ def cost(check: bool, prior: Path | None, **options: Any) -> int:
             "n_components": options["components"],
         }
         work = {"n_iter": options["iterations"], "n_candidates": options["candidates"], "n_bits": options["bits"]}
+        work |= {"n_users": options["users"] or 1, "n_taps": options["taps"] or 1}
         result = fastem.predict_cost(
             **sizes, **choices, **work, **shared.take(options, "structure", "rank", "array_shape")
         )

@@ -85,10 +85,8 @@ def calibrate(prior_file: Path, observations: tuple[str, ...], output: Path, plo
         raise click.UsageError("--bits needs --step here, as the received power is not known")
     for path in filter(None, (output, plot)):
         check_target(path, options["overwrite"])
-    prior, known = (
-        load_prior(prior_file, max_bytes=options["max_bytes"]),
-        shared.make_receiver(options | {"noise_var": 1.0}, 1.0),
-    )
+    prior = load_prior(prior_file, max_bytes=options["max_bytes"])
+    known = shared.make_receiver(shared.with_taps_of(prior, options) | {"noise_var": 1.0}, 1.0)
     with _open(observations, known, prior.n_antennas, options) as capture:
         found = examine(_excerpt(capture, options), prior, known, options["noise_var"], options["gain"])
     if plot:
@@ -122,6 +120,7 @@ def calibrate(prior_file: Path, observations: tuple[str, ...], output: Path, plo
 @shared.memory_limit
 @click.option("--threads", type=COUNT, help="By default, all cores.")
 @shared.receiver
+@shared.taps
 @shared.front_end
 @shared.gain
 @shared.array_file
@@ -147,7 +146,7 @@ def estimate(prior_file: Path, observations: tuple[str, ...], output: Path, **op
 
     check_output(output, options["overwrite"])
     prior, unconverged = load_prior(prior_file, max_bytes=options["max_bytes"]), []
-    receiver = shared.make_receiver(options, prior.power)
+    receiver = shared.make_receiver(shared.with_taps_of(prior, options), prior.power)
     names = ["h"] if output.suffix.lower() == ".npy" else ["h", "err_var", "gain", "component", "n_iter", "converged"]
     with _open(observations, receiver, prior.n_antennas, options) as capture:
         estimator = Estimator(prior, receiver, **shared.take(options, "method", "selection", "threads", "memory_limit"))

@@ -1,5 +1,6 @@
 """Commands on channels: simulate, fit and info."""
 
+import math
 import warnings
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from fastem.common.choices import STRUCTURES
 
 @click.command()
 @click.option("--output", "-o", type=FILE, required=True, help="The channels, as 'h' in .npy, .npz or .mat.")
-@click.option("--samples", "-t", type=COUNT, default=100_000, help="The number of channels.")
+@click.option("--samples", "-t", type=COUNT, default=100_000, help="The number of channels, for each user.")
 @click.option("--antennas", "-n", type=COUNT, help="64, unless --array-shape says otherwise.")
 @click.option("--clusters", type=COUNT, default=1, help="Of propagation paths.")
 @click.option("--angle-spread-deg", default=2.0, help="Of each cluster.")
@@ -23,6 +24,7 @@ from fastem.common.choices import STRUCTURES
 @click.option("--power", type=click.FloatRange(min=0, min_open=True), default=1.0, help="In the middle of that range.")
 @shared.array_shape
 @click.option("--observations", type=FILE, help="Also write what the receiver below sees, as 'r'.")
+@shared.taps
 @shared.receiver
 @shared.front_end
 @shared.seed
@@ -46,14 +48,16 @@ def simulate(output: Path, observations: Path | None, **options: Any) -> None:
     for path in filter(None, (output, observations)):
         check_output(path, options["overwrite"])
     receiver = shared.make_receiver(options, options["power"]) if observations else None
-    sizes = options["samples"], options["antennas"], options["clusters"], options["angle_spread_deg"]
-    h = simulate_scm(*sizes, options["seed"], array_shape=options["array_shape"]).h
-    decibels = options["path_loss_db"] * np.random.default_rng([options["seed"], 1]).uniform(-0.5, 0.5, (len(h), 1))
-    h *= np.sqrt(options["power"] * 10 ** (decibels / 10))
+    users = receiver.pilots.shape[1:] if receiver else (options["users"],) * bool(options["users"])
+    n_taps = receiver.n_taps if receiver else options["taps"]
+    sizes = options["samples"] * math.prod(users), options["antennas"], options["clusters"], options["angle_spread_deg"]
+    h = simulate_scm(*sizes, options["seed"], array_shape=options["array_shape"], n_taps=n_taps).h
+    decibels = options["path_loss_db"] * np.random.default_rng([options["seed"], 1]).uniform(-0.5, 0.5, len(h))
+    h = (h.T * np.sqrt(options["power"] * 10 ** (decibels / 10))).T.reshape(-1, *users, *h.shape[1:])
     save_arrays(output, overwrite=options["overwrite"], h=h)
     if observations and receiver:
         save_arrays(observations, overwrite=options["overwrite"], r=receiver.observe(h, options["seed"] + 2**32))
-    shared.report(options, {"output": output, "n_samples": len(h), "n_antennas": h.shape[1]})
+    shared.report(options, {"output": output, "n_samples": len(h), "n_antennas": h.shape[-1]})
 
 
 def describe_prior(prior: Any) -> dict[str, Any]:
@@ -62,6 +66,7 @@ def describe_prior(prior: Any) -> dict[str, Any]:
         name: getattr(prior, name) for name in ("n_antennas", "array_shape", "power", "path_loss_db", "n_parameters")
     }
     facts |= {name: getattr(prior, name) for name in ("structure", "n_components") if hasattr(prior, name)}
+    facts |= {"n_taps": prior.n_taps} if prior.n_taps else {}
     if report := getattr(prior, "fit_report", None):
         facts |= {"converged": report.converged, "n_iter": report.n_iter, "log_likelihood": report.log_likelihoods[-1]}
     return facts
@@ -93,12 +98,18 @@ def _fit_channels(files: tuple[str, ...], options: dict[str, Any], common: dict[
     from fastem.fitting.diagnosis import diagnose
 
     h, structure = shared.read_channels(files, options), options["structure"]
-    power = Channels(h, one_power=True).power
-    for finding in diagnose(h, structure, array_shape(options["array_shape"], h.shape[1])):
+    flat = h.reshape(len(h), -1)
+    power, sample = (
+        Channels(flat, one_power=True).power,
+        h if h.ndim == 2 else h[np.arange(len(h))[:4096], powers(h[:4096]).argmax(axis=1)],
+    )
+    for finding in diagnose(sample, structure, array_shape(options["array_shape"], h.shape[-1])):
         warnings.warn(finding, stacklevel=1)
     gain = None
     if options["normalize"]:
-        gain = np.concatenate([np.maximum(powers(h[a:b]), 1e-100 * power) for a, b in spans(len(h), 2**12)])
+        gain = np.concatenate([np.maximum(powers(flat[a:b]), 1e-100 * power) for a, b in spans(len(h), 2**12)])
+    if h.ndim == 3:
+        return fastem.fit_wideband(h, structure=structure, gain=None if gain is None else gain * h.shape[1], **common)
     if structure == "vae":
         receiver = shared.make_receiver(options, 1.0 if options["normalize"] else power)
         return fastem.fit_vae(
@@ -131,6 +142,7 @@ def _fit_channels(files: tuple[str, ...], options: dict[str, Any], common: dict[
 @click.option("--tol", default=1e-3, help="On the mean log-likelihood.")
 @click.option("--normalize", is_flag=True, help="Scale each channel to unit power first. The prior then has no units.")
 @shared.array_shape
+@shared.taps
 @shared.channel_file
 @click.option("--quantized", is_flag=True, help="The files hold the receiver's observations, not channels.")
 @click.option("--antennas", "-n", type=COUNT, help="For --quantized, if the file does not tell.")
@@ -148,6 +160,7 @@ def fit(files: tuple[str, ...], output: Path, **options: Any) -> None:
     Examples:
       fastem fit train.npy -o prior.npz --structure toeplitz
       fastem fit cdl.mat --variable hest --antenna-axis 1 -k auto -o prior.npz
+      fastem fit positions/ --subcarrier-axis 1 --taps 8 --early-taps 2 -o prior.npz
       fastem fit capture.bits --quantized -n 64 --noise-var 1 --structure toeplitz -o prior.npz
     """
     from fastem.storage.atomic import check_target
@@ -163,6 +176,7 @@ def fit(files: tuple[str, ...], output: Path, **options: Any) -> None:
 
 @click.command()
 @click.argument("file")
+@shared.taps
 @shared.channel_file
 @shared.output
 def info(file: str, **options: Any) -> None:
@@ -189,8 +203,10 @@ def info(file: str, **options: Any) -> None:
         return
     facts: dict[str, Any] = {"kind": "data", "n_files": len(files), "arrays": arrays}
     try:
-        channels = Channels(shared.read_channels((file,), options), one_power=True)
-        facts |= {"n_samples": channels.length, "n_antennas": channels.n, "power": channels.power}
+        h = shared.read_channels((file,), options)
+        power = Channels(h.reshape(len(h), -1), one_power=True).power * math.prod(h.shape[1:-1])
+        facts |= {"n_samples": len(h), "n_antennas": h.shape[-1], "power": power}
+        facts |= {"n_taps": h.shape[1]} if h.ndim == 3 else {}
     except ValueError as error:
         if any(options[name] is not None for name in ("variable", "antenna_axis", "complex_axis")):
             raise

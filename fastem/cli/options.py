@@ -91,12 +91,22 @@ array_file = group(
         help="Refuse to read more at once.",
     ),
 )
-channel_file = group(array_file, click.option("--drop-nan", is_flag=True, help="Drop rows that are not finite."))
+channel_file = group(
+    array_file,
+    click.option("--drop-nan", is_flag=True, help="Drop rows that are not finite."),
+    click.option("--tap-axis", type=int, help="The axis of a wideband channel's taps."),
+    click.option("--subcarrier-axis", type=int, help="Or that of its subcarriers, which become --taps taps."),
+    click.option("--fft-size", type=COUNT, help="If the subcarriers are the middle of a larger grid, in rising order."),
+    click.option("--early-taps", default=0, help="The taps before a delay of zero."),
+)
+users = click.option("--users", "-u", type=COUNT, help="Several, on orthogonal pilots if there are enough.")
+taps = click.option("--taps", type=COUNT, help="L, for a wideband channel. A prior brings its own.")
 capture_file = group(
     click.option("--raw", type=click.Choice(choices.RAW_FORMATS), help="The type of raw samples."),
     click.option("--byte-order", type=click.Choice(["little", "big"]), default="little", help="Of raw samples."),
     click.option("--pilot-axis", type=int, help="Counted like --antenna-axis."),
     click.option("--drop-tail", is_flag=True, help="Leave out samples that make no whole observation."),
+    click.option("--cyclic-prefix", type=click.IntRange(min=0), default=0, help="Samples to drop before each block."),
     click.option("--scale", default=1.0, help="Samples become (code + offset) * scale."),
     click.option("--offset", default=0.0, help="See --scale."),
 )
@@ -107,7 +117,9 @@ pilot_file = click.option(
     "--pilot-file", type=FILE, help="FILE or FILE:VARIABLE with the pilots, in place of the paper's."
 )
 pilots = group(
-    click.option("--pilots", "-p", type=COUNT, default=16, help="The number of the paper's pilots."), pilot_file
+    click.option("--pilots", "-p", type=COUNT, default=16, help="P: the paper's pilots, or chirps for users and taps."),
+    pilot_file,
+    users,
 )
 receiver = group(
     pilots,
@@ -139,11 +151,33 @@ def take(options: dict[str, Any], *names: str) -> dict[str, Any]:
 def read_channels(paths: tuple[str, ...], options: dict[str, Any]) -> "Array":
     """Load channels with the options of `channel_file`."""
     from fastem.files.channels import load_channels
+    from fastem.model.ofdm import to_taps
 
-    return load_channels(
-        paths,
-        mmap=True,
-        **take(options, "variable", "antenna_axis", "complex_axis", "csv_layout", "max_bytes", "drop_nan"),
+    names = (
+        "variable",
+        "antenna_axis",
+        "complex_axis",
+        "csv_layout",
+        "max_bytes",
+        "drop_nan",
+        "tap_axis",
+        "subcarrier_axis",
+    )
+    h, n_taps = load_channels(paths, mmap=True, **take(options, *names)), options.get("taps")
+    if options["subcarrier_axis"] is None:
+        if n_taps and h.shape[1:-1] != (n_taps,):
+            raise ValueError(
+                f"the channels have shape {h.shape}; expected {n_taps} taps along --tap-axis, or --subcarrier-axis"
+            )
+        return h
+    if not n_taps:
+        raise click.UsageError("--subcarrier-axis needs --taps, or a prior with taps")
+    size = options["fft_size"] or h.shape[1]
+    if size < h.shape[1]:
+        raise ValueError(f"--fft-size is {size}; expected at least the {h.shape[1]} subcarriers")
+    used = range(size // 2 - h.shape[1] // 2, size // 2 + (h.shape[1] + 1) // 2)
+    return to_taps(
+        h, n_taps, n_subcarriers=size, used=used, centred=bool(options["fft_size"]), n_early=options["early_taps"]
     )
 
 
@@ -163,7 +197,17 @@ def read_pilots(options: dict[str, Any]) -> "Array":
     """Load the pilots of --pilot-file."""
     from fastem.files.parameters import read_parameter
 
-    return read_parameter(options["pilot_file"], "pilots", options.get("max_bytes", choices.MAX_BYTES))
+    pilots = read_parameter(options["pilot_file"], "pilots", options.get("max_bytes", choices.MAX_BYTES))
+    if (users := options.get("users")) and pilots.size != users * len(pilots):
+        raise ValueError(
+            f"{options['pilot_file']} holds pilots {pilots.shape}; expected a column for each of {users} users"
+        )
+    return pilots
+
+
+def with_taps_of(prior: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """The options, with the prior's number of taps unless --taps gives one."""
+    return options | {"taps": options.get("taps") or prior.n_taps}
 
 
 def stored_receiver(options: dict[str, Any]) -> "Receiver | None":
@@ -173,7 +217,7 @@ def stored_receiver(options: dict[str, Any]) -> "Receiver | None":
     if not options.get("receiver_file"):
         return None
     source = click.get_current_context().get_parameter_source
-    for name in ("pilots", "pilot_file", "bits", "step"):
+    for name in ("pilots", "pilot_file", "users", "bits", "step"):
         if source(name) == click.core.ParameterSource.COMMANDLINE:
             raise click.UsageError(
                 f"--receiver and --{name.replace('_', '-')} both describe the receiver; expected one"
@@ -191,7 +235,8 @@ def quantizer_for(n_bits: int, step: float | None = None) -> "Callable[[float], 
 def make_receiver(options: dict[str, Any], power: float) -> "Receiver":
     """Build the receiver from the options of `receiver`, for channels of this power."""
     from fastem.common import checks
-    from fastem.model.receiver import Receiver, spiral_pilots
+    from fastem.model.pilots import default_pilots
+    from fastem.model.receiver import Receiver
 
     stored, given = stored_receiver(options), [options.get(name) is not None for name in ("noise_var", "snr_db")]
     if stored and not any(given):
@@ -206,10 +251,14 @@ def make_receiver(options: dict[str, Any], power: float) -> "Receiver":
     )
     if stored:
         return stored.replace(noise_var=noise_var)
-    pilots = read_pilots(options) if options.get("pilot_file") else spiral_pilots(options["pilots"])
+    pilots = (
+        read_pilots(options)
+        if options.get("pilot_file")
+        else default_pilots(options["pilots"], options.get("users"), options.get("taps"))
+    )
     received = power * float((abs(pilots) ** 2).sum()) / len(pilots) + noise_var
     quantizer = quantizer_for(options["bits"], options.get("step"))(received)
-    return Receiver(pilots, noise_var, quantizer, **read_front_end(options))
+    return Receiver(pilots, noise_var, quantizer, n_taps=options.get("taps"), **read_front_end(options))
 
 
 def capture_layout(options: dict[str, Any]) -> dict[str, Any]:
@@ -224,6 +273,7 @@ def capture_layout(options: dict[str, Any]) -> dict[str, Any]:
         "complex_axis",
         "csv_layout",
         "drop_tail",
+        "cyclic_prefix",
     )
 
 

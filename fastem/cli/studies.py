@@ -21,32 +21,37 @@ def _numbers(kind: type) -> Any:
 @click.command()
 @click.option("--output", "-o", type=FILE, help="The plot.  [default: fastem-demo.png, numbered if that exists]")
 @click.option("--samples", "-t", type=click.IntRange(min=100), default=50_000, help="Training channels.")
+@shared.users
+@shared.taps
 @shared.overwrite
 @shared.output
 def demo(output: Path | None, samples: int, **options: Any) -> None:
     """Simulate, fit, estimate and plot, with no data, in about a minute.
 
     \b
-    Example:
+    Examples:
       fastem demo
+      fastem demo --users 4
+      fastem demo --taps 16
     """
     from itertools import count
 
     from fastem.experiments.demo import run_demo
     from fastem.storage.atomic import check_target
 
+    def plots_at(path: Path) -> list[Path]:
+        return [path, path.with_stem(f"{path.stem}-map")][: 1 + bool(options["taps"])]
+
+    def say(line: str) -> None:
+        if not options["quiet"]:
+            click.echo(line, err=True)
+
     names = (Path(f"fastem-demo{f'-{i}' * (i > 1)}.png") for i in count(1))
-    plot = check_target(
-        output or next(n for n in names if options["overwrite"] or not n.exists()), options["overwrite"]
-    )
-    result = run_demo(
-        samples,
-        samples // 25,
-        lambda line: None if options["quiet"] else click.echo(line, err=True),
-        not options["quiet"],
-    )
-    result.plot(plot, title="One-bit channel estimation: 64 antennas, 16 pilots, one cluster")
-    shared.report(options, {"plot": plot, "rows": list(result)}, f"{result}\nThe curves are in {plot}")
+    first = output or next(n for n in names if options["overwrite"] or not any(map(Path.exists, plots_at(n))))
+    plots = [check_target(path, options["overwrite"]) for path in plots_at(first)]
+    result = run_demo(samples, options["users"], options["taps"], plots, say, not options["quiet"])
+    text = f"{result}\nThe curves are in {first}" + "".join(f", and one channel in {path}" for path in plots[1:])
+    shared.report(options, {"plot": first, "rows": list(result)}, text)
 
 
 @click.command()
@@ -65,10 +70,10 @@ def demo(output: Path | None, samples: int, **options: Any) -> None:
 @click.option(
     "--snr-db", callback=_numbers(float), help="Separated by commas.  [default: -10 to 20, or that of --receiver]"
 )
-@click.option(
-    "--pilots", "-p", default="16", callback=_numbers(int), help="Numbers of the paper's pilots, separated by commas."
-)
+@click.option("--pilots", "-p", default="16", callback=_numbers(int), help="Numbers of pilots, separated by commas.")
 @shared.pilot_file
+@shared.users
+@shared.taps
 @shared.front_end
 @shared.gain
 @shared.bits
@@ -94,7 +99,7 @@ def evaluate(prior_file: Path, files: tuple[str, ...], plot: Path | None, table:
     """
     import numpy as np
 
-    from fastem import GaussianMixture, load_prior, sweep
+    from fastem import Curve, GaussianMixture, load_prior, sweep
     from fastem.calibration.contradictions import channel_contradictions
     from fastem.experiments.sweep import SNR_DB
     from fastem.fitting.data import powers
@@ -110,37 +115,56 @@ def evaluate(prior_file: Path, files: tuple[str, ...], plot: Path | None, table:
         else [f"./{path}" if str(path) == SINGLE else str(path) for path in paths]
     )
     priors = {name: load_prior(path, max_bytes=options["max_bytes"]) for name, path in zip(names, paths, strict=True)}
-    first, h = next(iter(priors.values())), shared.read_channels(files, options)[: options["samples"]]
-    if isinstance(first, GaussianMixture) and first.n_components > 1:
-        priors[SINGLE] = first.single_gaussian()
+    first = next(iter(priors.values()))
+    h = shared.read_channels(files, shared.with_taps_of(first, options))[: options["samples"]]
     if options["normalize"]:
-        h = h / np.maximum(np.sqrt(np.mean(abs(h) ** 2, axis=1, keepdims=True)), np.finfo(h.dtype).tiny)
-    if h.shape[1] == first.n_antennas:
-        for finding in channel_contradictions(h, first, options["gain"]):
+        h = (h.T / np.maximum(np.sqrt(powers(h).reshape(len(h), -1).sum(axis=1)), np.finfo(h.dtype).tiny)).T.astype(
+            h.dtype
+        )
+    flat = h if h.ndim == 2 else np.sqrt(np.sum(abs(h) ** 2, axis=1))  # the taps together
+    if h.shape[-1] == first.n_antennas:
+        for finding in channel_contradictions(flat, first, options["gain"]):
             warnings.warn(finding, stacklevel=1)
     pilots = [shared.read_pilots(options)] if options["pilot_file"] else options["pilots"]
     front_end: dict[str, Any] = shared.read_front_end(options) | {"quantizer": shared.quantizer_for(options["bits"])}
     snr_db: tuple[float, ...] = SNR_DB
     if stored := shared.stored_receiver(options):
-        pilots, snr_db = [stored.pilots], (10 * np.log10(powers(h).mean() / stored.noise_var),)
+        pilots, snr_db = [stored.pilots], (10 * np.log10(powers(flat).mean() / stored.noise_var),)
         front_end = {name: getattr(stored, name) for name in ("quantizer", "offset", "response")}
     snr_db = options["snr_db"] or snr_db
+    users = options["users"] or next((np.shape(p)[1] for p in pilots if np.ndim(p) == 2), None)
+    limit, baselines = shared.take(options, "memory_limit"), []
+    if isinstance(first, GaussianMixture) and first.n_components > 1:
+        if (users or 1) > 1 or first.n_taps:  # Bussgang's estimator is the usual baseline there, and takes one Gaussian
+            ideal = all(front_end.get(name) is None for name in ("offset", "response"))
+            baselines = [
+                Curve(f"{SINGLE}, {m}", first.single_gaussian(), m, options=limit)
+                for m in ["blmmse" if ideal else "map"]
+            ]
+            options["methods"] = [method for method in options["methods"] if method != "blmmse" or not ideal]
+        else:
+            priors[SINGLE] = first.single_gaussian()
+    common = shared.take(options, "selection", "gain", "seed", "cache") | front_end | {"client": options["scheduler"]}
     result = sweep(
         h,
         priors,
         options["methods"],
         snr_db,
         pilots,
-        **front_end,
-        client=options["scheduler"],
+        **common,
+        curves=baselines,
+        n_users=users,
+        options=limit,
         progress=not options["quiet"],
-        **shared.take(options, "selection", "gain", "seed", "cache"),
-        options=shared.take(options, "memory_limit"),
     )
     if table:
         result.to_csv(table)
     if plot:
-        result.plot(plot, "n_pilots" if len(pilots) > len(snr_db) else "snr_db")
+        result.plot(
+            plot,
+            "n_pilots" if len(pilots) > len(snr_db) else "snr_db",
+            ["nmse_db", "sum_rate"][: 1 + ((users or 1) > 1)],
+        )
     shared.report(options, {"rows": list(result)}, str(result))
 
 

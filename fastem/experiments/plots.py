@@ -1,6 +1,7 @@
 """Plots of sweeps. They use no global state of Matplotlib and need no display."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from fastem.common import checks
+from fastem.common.checks import Array
 from fastem.storage.atomic import PathLike, replacing
 
 X_LABELS = {"snr_db": "SNR (dB)", "n_pilots": "pilots P", "n_components": "components K"}
 Y_LABELS = {"nmse_db": "NMSE (dB)", "n_iter": "iterations", "time_us": "time for each observation (µs)"}
+Y_LABELS["sum_rate"] = "sum rate (bit/s/Hz)"
 MARGINS = {"nmse_db": "nmse_margin_db", "n_iter": "n_iter_margin"}
 MARKERS = "os^vD<>ph*Xd"
 
@@ -25,18 +28,44 @@ def _label(row: dict[str, Any], x: str, rows: list[dict[str, Any]]) -> str:
     return ", ".join([row["label"], *varying, *fewer])
 
 
-def draw_curves(rows: list[dict[str, Any]], x: str, y: str, title: str) -> Figure:
-    """One line for each curve."""
-    figure, curves = Figure(figsize=(9, 5), layout="constrained"), defaultdict(list)
-    axes = figure.add_subplot(
-        xlabel=X_LABELS[checks.one_of("x", x, X_LABELS)], ylabel=Y_LABELS[checks.one_of("y", y, Y_LABELS)]
+def draw_curves(rows: list[dict[str, Any]], x: str, y: str | Sequence[str], title: str) -> Figure:
+    """A panel for each y, and one legend."""
+    names = [checks.one_of("y", name, Y_LABELS) for name in ([y] if isinstance(y, str) else y)]
+    figure = Figure(figsize=(5 + 4 * len(names), 5), layout="constrained")
+    for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
+        labels = _draw_panel(axes, rows, checks.one_of("x", x, X_LABELS), name)
+    figure.suptitle(title, fontsize="medium", parse_math=False)
+    # Labels are set afterwards: Matplotlib hides those that start with _, and typesets those with $.
+    legend = axes.legend(
+        axes.lines, ["label"] * len(labels), loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small", frameon=False
     )
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, parse_math=False)
+    return figure
+
+
+def _draw_panel(axes: Any, rows: list[dict[str, Any]], x: str, y: str) -> list[str]:
+    """One line for each curve. Returns their labels."""
+    axes.set(xlabel=X_LABELS[x], ylabel=Y_LABELS[y])
+    curves = defaultdict(list)
+    if y == "sum_rate":
+        rows = rows + [
+            row | {"label": "true channels", y: row["sum_rate_true"]}
+            for row in rows
+            if row["label"] == rows[0]["label"]
+        ]
     for row in rows:
         curves[_label(row, x, rows)].append((row[x], row[y], row.get(MARGINS.get(y, ""), 0.0)))
     colours = [colormaps["tab20"](i) for i in (*range(0, 20, 2), *range(1, 20, 2))]
     for i, (label, points) in enumerate(curves.items()):
         position, value, margin = np.array(sorted(points)).T
-        style = "--" if label.startswith("genie") else ":" if label.startswith(("global", "single")) else "-"
+        style = (
+            "--"
+            if label.startswith(("genie", "true channels"))
+            else ":"
+            if label.startswith(("global", "single"))
+            else "-"
+        )
         axes.plot(position, value, style, marker=MARKERS[i % len(MARKERS)], markersize=4, color=colours[i % 20])
         axes.fill_between(position, value - margin, value + margin, color=colours[i % 20], alpha=0.15, linewidth=0)
     if x != "snr_db":
@@ -46,13 +75,20 @@ def draw_curves(rows: list[dict[str, Any]], x: str, y: str, title: str) -> Figur
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.tick_params(axis="x", which="minor", bottom=False)
     axes.grid(alpha=0.3)
-    axes.set_title(title, fontsize="medium", parse_math=False)
-    # Labels are set afterwards: Matplotlib hides those that start with _, and typesets those with $.
-    legend = axes.legend(
-        axes.lines, ["label"] * len(curves), loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small", frameon=False
-    )
-    for text, label in zip(legend.get_texts(), curves, strict=True):
-        text.set(text=label, parse_math=False)
+    return list(curves)
+
+
+def draw_angle_delay(channels: dict[str, Array]) -> Figure:
+    """The power of channels (L, N) of a linear array over angle and delay, in dB below the first one's peak."""
+    figure = Figure(figsize=(4 * len(channels), 3.6), layout="constrained")
+    maps = [abs(np.fft.fftshift(np.fft.fft(h, 4 * h.shape[1]), axes=1)) ** 2 for h in channels.values()]
+    panels = figure.subplots(1, len(maps), sharey=True, squeeze=False)[0]
+    for axes, title, power in zip(panels, channels, maps, strict=True):
+        decibels, extent = 10 * np.log10(power / maps[0].max() + 1e-12), (-1, 1, len(power) - 0.5, -0.5)
+        image = axes.imshow(decibels, vmin=-40, vmax=0, aspect="auto", extent=extent, interpolation="nearest")
+        axes.set(title=title, xlabel="sine of the angle")
+    panels[0].set_ylabel("delay (taps)")
+    figure.colorbar(image, ax=panels, label="power (dB)")
     return figure
 
 

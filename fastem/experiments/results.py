@@ -26,6 +26,9 @@ class Point:
     n_iter_margin: float
     converged: float  # the share of observations
     time_us: float  # wall time for each observation of the batch, without set-up
+    n_users: int = 1
+    sum_rate: float = 0.0  # bit/s/Hz, by `sum_rate`
+    sum_rate_true: float = 0.0  # the same with the true channels
 
 
 def _cell(value: Any) -> Any:
@@ -70,8 +73,8 @@ class SweepResult:
             writer.writerow(field.name for field in fields(Point))
             writer.writerows(map(_cell, astuple(point)) for point in self._points)
 
-    def plot(self, path: PathLike, x: str = "snr_db", y: str = "nmse_db", title: str = "") -> None:
-        """Draw `y` over `x` with 95% intervals, in the format of the path's suffix."""
+    def plot(self, path: PathLike, x: str = "snr_db", y: str | Sequence[str] = "nmse_db", title: str = "") -> None:
+        """Draw `y` over `x` with 95% intervals, in the format of the path's suffix. Several `y` get a panel each."""
         from fastem.experiments.plots import draw_curves, save_figure
 
         save_figure(draw_curves(list(self), x, y, title), path)
@@ -83,7 +86,12 @@ class SweepResult:
         ]
         for p in self._points:
             nmse = f"{p.nmse_db:.2f} +- {p.nmse_margin_db:.2f}"
-            lines.append(
-                f"{p.label:<{width}}{p.snr_db:>7g}{p.n_pilots:>7}{p.n_samples:>8}{nmse:>16}{p.n_iter:>11.1f}{p.time_us:>10.1f}"
-            )
+            sizes = f"{p.label:<{width}}{p.snr_db:>7g}{p.n_pilots:>7}{p.n_samples:>8}"
+            lines.append(f"{sizes}{nmse:>16}{p.n_iter:>11.1f}{p.time_us:>10.1f}")
+        if any(point.n_users > 1 for point in self._points):
+            rates = [
+                f"{'sum rate':>10}{'if known':>10}",
+                *(f"{p.sum_rate:>10.2f}{p.sum_rate_true:>10.2f}" for p in self._points),
+            ]
+            lines = [line + rate for line, rate in zip(lines, rates, strict=True)]
         return "\n".join(lines)

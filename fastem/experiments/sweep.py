@@ -1,8 +1,8 @@
 """Methods × priors × SNR × pilots."""
 
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,14 @@ from fastem.common import checks
 from fastem.common.checks import Array
 from fastem.common.choices import SELECTIONS
 from fastem.engine.tables.methods import METHODS
-from fastem.estimator import Estimator
 from fastem.experiments.cluster import run_jobs
-from fastem.experiments.results import Point, SweepResult
+from fastem.experiments.points import Settings, measure, run_locally
+from fastem.experiments.results import SweepResult
 from fastem.experiments.store import Store, digest
-from fastem.model.metrics import energies, ratio_with_margin_db
+from fastem.model.metrics import energies
+from fastem.model.pilots import default_pilots
 from fastem.model.quantizer import Quantizer
-from fastem.model.receiver import Receiver, spiral_pilots
+from fastem.model.receiver import Receiver
 from fastem.model.scm import Simulation
 from fastem.priors.base import Prior
 from fastem.storage.atomic import PathLike
@@ -50,34 +51,6 @@ class Curve:
             checks.count("n_samples", self.n_samples)
 
 
-def measure(
-    h: Array, prior: Prior, curve: tuple[Any, ...], receiver: Receiver, snr_db: float, seed: int, r: Array | None = None
-) -> Point:
-    """Evaluate one point. The noise depends on the seed alone, so all curves see the same."""
-    label, method, selection, count, options, gain = curve
-    h, prior = h[:count], prior.first(count)
-    r = receiver.observe(h, seed) if r is None else r[:count]
-    estimator = Estimator(prior, receiver, method, selection, **options)
-    start = time.perf_counter()
-    result = estimator.solve(r, gain=gain)
-    seconds = time.perf_counter() - start
-    nmse, margin = ratio_with_margin_db(energies(result.h - h), energies(h))
-    n_components = getattr(prior, "n_components", 1) if METHODS[method].selects else 1
-    iterations = float(result.n_iter.mean()), float(1.96 * result.n_iter.std() / np.sqrt(count))
-    return Point(
-        label, method, selection if n_components > 1 else "none", snr_db, receiver.n_pilots, n_components, count,
-        nmse, margin, *iterations, float(result.converged.mean()), 1e6 * seconds / count,
-    )  # fmt: skip
-
-
-def _run_locally(jobs: Mapping[str, tuple[Any, ...]]) -> Iterator[tuple[str, Point]]:
-    observed, r = None, None
-    for key, (h, prior, curve, receiver, snr_db, seed) in jobs.items():
-        if receiver is not observed:
-            observed, r = receiver, receiver.observe(h, seed)
-        yield key, measure(h, prior, curve, receiver, snr_db, seed, r)
-
-
 def _curves(
     priors: Prior | Mapping[str, Prior] | None, methods: Sequence[str], selection: str, options: Mapping[str, Any]
 ) -> list[Curve]:
@@ -98,6 +71,29 @@ def _curves(
     return curves
 
 
+def _arranged(h: ArrayLike, pilots: Any, n_users: int | None, n_taps: int | None) -> tuple[Array, list[Array]]:
+    """The channels of each observation, and each set of pilots as an array."""
+    channels, own = checks.finite("h", h), (n_taps,) * bool(n_taps)
+    extra = channels.ndim - 2 - len(own)
+    if extra not in (0, 1) or channels.shape[1 + extra : -1] != own or channels.dtype.kind != "c" or not channels.any():
+        expected = ", ".join(map(str, (*own, "N")))
+        raise ValueError(
+            f"h is {channels.dtype}{channels.shape}; expected complex (T, {expected}) or (T, U, {expected}) "
+            f"with some power"
+        )
+    users = channels.shape[1] if extra else n_users and checks.count("n_users", n_users)
+    whole = isinstance(pilots, int | np.integer) or (hasattr(pilots, "shape") and tuple(pilots.shape[1:]) == (users,))
+    sets = [
+        p if isinstance(p, int | np.integer) else checks.finite("pilots", p) for p in ([pilots] if whole else pilots)
+    ]
+    users = users or next((np.shape(p)[1] for p in sets if np.ndim(p) == 2), None)
+    if users and not extra:
+        if len(channels) < users:
+            raise ValueError(f"h has {len(channels)} channels; expected at least one for each of {users} users")
+        channels = channels[: len(channels) // users * users].reshape(-1, users, *channels.shape[1:])
+    return channels, [p if isinstance(p, np.ndarray) else default_pilots(int(p), users, n_taps) for p in sets]
+
+
 def sweep(
     h: ArrayLike | Simulation,
     priors: Prior | Mapping[str, Prior] | None = None,
@@ -112,88 +108,71 @@ def sweep(
     offset: ArrayLike | None = None,
     response: ArrayLike | None = None,
     gain: float | str | None = None,
+    n_users: int | None = None,
     seed: int = 0,
     cache: PathLike | None = None,
     client: Any = None,
     progress: bool = True,
 ) -> SweepResult:
-    """Measure NMSE, iterations and time for every method with every prior, at every SNR and pilot vector.
+    """Measure NMSE, sum rate, iterations and time for every method with every prior, at every SNR and set of pilots.
 
     Args:
-        h: test channels (T, N), or a `Simulation`. SNR is their mean power (1 for a simulation) over σ².
+        h: test channels (T, N), with axes for users and taps as in an estimate; or a `Simulation`. SNR is a user's
+            mean power (1 for a simulation) over σ².
         priors: one prior, or several by name.
         methods: "gamp" and "ls" use only a prior's power, so they run once.
         snr_db: one value or several.
-        pilots: a number of spiral pilots, or a list of numbers and pilot vectors.
+        pilots: a number, or a list of numbers and arrays. A number stands for spiral pilots, or for orthogonal
+            ones with several users or taps.
         selection, options: for all of `priors` × `methods`; the latter are further arguments of `Estimator`.
         curves: further estimators, each with settings of its own.
         quantizer: one bit by default; or a function from the received power to a `Quantizer`, as a gain control.
         offset, response: of the receiver.
         gain: for every estimate: a number or "auto".
+        n_users: take so many channels in a row as the users of one observation. By default, as in `h` or `pilots`.
         seed: of the noise, which all curves share.
         cache: a folder for finished points, from which an interrupted sweep resumes. A point is
             reused only for the same channels, prior, settings and code.
         client: a Dask client or a scheduler's address, to run the points on a cluster.
         progress: show a bar on standard error.
     """
-    channels = checks.finite("h", h.h if isinstance(h, Simulation) else h)
-    if channels.ndim != 2 or channels.dtype.kind != "c" or not channels.any():
-        raise ValueError(f"h is {channels.dtype}{channels.shape}; expected complex channels (T, N) with some power")
-    power = 1.0 if isinstance(h, Simulation) else float(energies(channels).mean() / channels.shape[1])
     every, seed = [*_curves(priors, methods, selection, options or {}), *curves], checks.count("seed", seed, 0)
     gain = gain if gain is None or isinstance(gain, str) else checks.positive("gain", gain)
     if not every:
         raise ValueError("priors and curves are both empty; expected something to sweep")
+    n_taps = every[0].prior.n_taps
+    channels, pilot_sets = _arranged(h.h if isinstance(h, Simulation) else h, pilots, n_users, n_taps)
+    power = 1.0 if isinstance(h, Simulation) else float(energies(channels).mean() / channels.shape[-1]) * (n_taps or 1)
     for curve in every:
-        if curve.prior.n_antennas != channels.shape[1]:
-            raise ValueError(
-                f"the prior of {curve.label!r} has {curve.prior.n_antennas} antennas; "
-                f"expected {channels.shape[1]}, as h"
-            )
-    data_key, prior_keys = (
-        digest(channels),
-        {id(c.prior): digest(c.prior.array_shape, *map(np.asarray, c.prior.stored_arrays().values())) for c in every},
-    )
+        if curve.prior.n_antennas != channels.shape[-1]:
+            sizes = f"{curve.prior.n_antennas} antennas; expected {channels.shape[-1]}"
+            raise ValueError(f"the prior of {curve.label!r} has {sizes}, as h")
 
+    data_key = digest(channels, seed)
+    prior_keys = {
+        id(c.prior): digest(c.prior.array_shape, *map(np.asarray, c.prior.stored_arrays().values())) for c in every
+    }
     jobs: dict[str, tuple[Any, ...]] = {}
     order: list[tuple[int, str]] = []
-    for item in [pilots] if isinstance(pilots, int | np.integer) else pilots:
-        vector = spiral_pilots(int(item)) if isinstance(item, int | np.integer) else checks.finite("pilots", item)
-        for snr in checks.finite("snr_db", snr_db).astype(float).ravel().tolist():
-            noise_var = power * 10 ** (-snr / 10)
-            received = power * float(np.mean(abs(vector) ** 2)) + noise_var
-            adc = quantizer if quantizer is None or isinstance(quantizer, Quantizer) else quantizer(received)
-            receiver = Receiver(vector, noise_var, adc, offset=offset, response=response)
-            for i, curve in enumerate(every):
-                if receiver.n_pilots <= (curve.max_pilots or receiver.n_pilots):
-                    settings = (
-                        curve.label,
-                        curve.method,
-                        curve.selection,
-                        min(curve.n_samples or len(channels), len(channels)),
-                        dict(curve.options),
-                        gain,
-                    )
-                    key = digest(
-                        data_key,
-                        prior_keys[id(curve.prior)],
-                        settings,
-                        receiver.pilots,
-                        receiver.offset,
-                        receiver.response,
-                        noise_var,
-                        receiver.quantizer.thresholds,
-                        receiver.quantizer.levels,
-                        snr,
-                        seed,
-                    )
-                    jobs[key] = channels, curve.prior, settings, receiver, snr, seed
-                    order.append((i, key))
+    for values, snr in product(pilot_sets, checks.finite("snr_db", snr_db).astype(float).ravel().tolist()):
+        noise_var = power * 10 ** (-snr / 10)
+        received = power * float(np.sum(abs(values) ** 2)) / len(values) + noise_var
+        adc = quantizer if quantizer is None or isinstance(quantizer, Quantizer) else quantizer(received)
+        receiver = Receiver(values, noise_var, adc, offset=offset, response=response, n_taps=n_taps)
+        levels = receiver.quantizer.thresholds, receiver.quantizer.levels
+        receiver_key = digest(receiver.pilots, receiver.offset, receiver.response, noise_var, *levels, snr)
+        for i, curve in enumerate(every):
+            if receiver.n_pilots <= (curve.max_pilots or receiver.n_pilots):
+                count = min(curve.n_samples or len(channels), len(channels))
+                settings = Settings(curve.label, curve.method, curve.selection, count, dict(curve.options), gain)
+                key = digest(data_key, prior_keys[id(curve.prior)], settings, receiver_key)
+                jobs[key] = channels, curve.prior, settings, receiver, snr, seed
+                order.append((i, key))
 
     store = Store(cache)
     points = {key: point for key in jobs if (point := store.get(key))}
     pending = {key: job for key, job in jobs.items() if key not in points}
-    finished = _run_locally(pending) if client is None else run_jobs(client, measure, pending)
+    finished = run_locally(pending) if client is None else run_jobs(client, measure, pending)
     for key, point in tqdm(
         finished, "sweep", len(jobs), initial=len(points), disable=not progress or None, leave=False, unit="point"
     ):

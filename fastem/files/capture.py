@@ -3,7 +3,7 @@
 import warnings
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
 
@@ -49,8 +49,10 @@ class Layout:
     complex_axis: int | None = None
     csv_layout: str | None = None
     drop_tail: bool = False
+    cyclic_prefix: int = 0
 
     def __post_init__(self) -> None:
+        checks.count("cyclic_prefix", self.cyclic_prefix, 0)
         for name in ("n_pilots", "n_antennas"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, checks.count(name, getattr(self, name)))
@@ -106,3 +108,12 @@ def side_by_side(what: Any, parts: Sequence[Capture], layout: Layout) -> Capture
         return np.concatenate([part.samples(start, stop) for part in parts], axis=2)
 
     return Capture(counts[0], parts[0].n_pilots, n, read, max(part.itemsize for part in parts), parts[0].logical)
+
+
+def without_prefix(what: Any, capture: Capture, length: int) -> Capture:
+    """Drop the first samples of each block."""
+    if length >= capture.n_pilots:
+        raise ValueError(
+            f"cyclic_prefix is {length}; expected less than the {capture.n_pilots} samples of a block of {what}"
+        )
+    return replace(capture, n_pilots=capture.n_pilots - length, read=lambda a, b: capture.samples(a, b)[:, length:])

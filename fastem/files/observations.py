@@ -15,7 +15,7 @@ from fastem.common.choices import MAX_BYTES, RAW_FORMATS
 from fastem.common.threads import spans
 from fastem.files import raw as raw_files
 from fastem.files.arrays import open_array
-from fastem.files.capture import Capture, Layout, in_sequence, side_by_side
+from fastem.files.capture import Capture, Layout, in_sequence, side_by_side, without_prefix
 from fastem.files.channels import find_files
 from fastem.files.containers import Reading, open_variables
 from fastem.files.sigmf import open_sigmf
@@ -46,6 +46,11 @@ def _open_file(path: Path, layout: Layout, max_bytes: float, stack: ExitStack) -
 @contextmanager
 def open_capture(source: PathLike | Sequence[PathLike], layout: Layout, max_bytes: float) -> Iterator[Capture]:
     """Open observations for reading in chunks. The limit applies to formats that are read whole."""
+    if prefix := layout.cyclic_prefix:
+        blocks = replace(layout, n_pilots=layout.n_pilots and layout.n_pilots + prefix, cyclic_prefix=0)
+        with open_capture(source, blocks, max_bytes) as capture:
+            yield without_prefix(source, capture, prefix)
+        return
     files = find_files(source, any_suffix=True)
     with ExitStack() as stack:
         if len(files) == 1:
@@ -88,6 +93,7 @@ def load_observations(
     scale: float = 1.0,
     offset: float = 0.0,
     drop_tail: bool = False,
+    cyclic_prefix: int = 0,
     max_bytes: float = MAX_BYTES,
 ) -> Array:
     """Read observations as a complex (T, P, N) array.
@@ -101,10 +107,21 @@ def load_observations(
         pilot_axis, antenna_axis: by default those of the given lengths, or else the last two.
         scale, offset: each part becomes (code + offset) · scale, to match the quantizer's levels.
         drop_tail: leave out samples at the end that make no whole observation, in place of an error.
+        cyclic_prefix: the samples before each block, which are dropped. `n_pilots` does not count them.
         variable, complex_axis, csv_layout, max_bytes: as in `load_channels`.
     """
     layout = Layout(
-        n_pilots, n_antennas, raw, byte_order, variable, pilot_axis, antenna_axis, complex_axis, csv_layout, drop_tail
+        n_pilots,
+        n_antennas,
+        raw,
+        byte_order,
+        variable,
+        pilot_axis,
+        antenna_axis,
+        complex_axis,
+        csv_layout,
+        drop_tail,
+        cyclic_prefix,
     )
     with open_capture(path, layout, max_bytes) as capture:
         shape = capture.count, capture.n_pilots, capture.n_antennas

@@ -110,6 +110,11 @@ class Channels:
             self.path_loss = PathLoss(first / count - float(np.log(self.power)), variance)
             self.prepare = partial(_shapes, self.power)
 
+    @property
+    def is_shaped(self) -> bool:
+        """Whether every row is read at one power."""
+        return self.path_loss is not None
+
     def sum(self, function: Callable[[int, Array], Sum], n_components: int = 1) -> Sum:
         """Add up `function(position, rows)` over all chunks, always in the same order."""
         summing: Any = partial(_sum_block, function, self.prepare, n_components)
@@ -133,6 +138,6 @@ class Channels:
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """About this many random rows, and at least one."""
-        size = min(self.length, count * self.length // self.count)
+        size = min(self.length, -(-count * self.length // self.count))
         rows = self.rows(np.sort(rng.choice(self.length, size, replace=False)))
         return rows if len(rows) else self.sample(2 * count, rng)

@@ -67,7 +67,7 @@ def run_em(
     weights, covariances = learner.update(statistics, data.count, final=True)
     report = FitReport(converged, len(history), tuple(history))
     # Gains are relative to the power of the prior, which a structure need not have kept.
-    power = data.power / float(weights @ covariances.powers()) if data.path_loss else data.power
+    power = data.power / float(weights @ covariances.powers()) if data.is_shaped else data.power
     return GaussianMixture(weights, covariances.scaled(power), report, data.path_loss)
 
 

@@ -102,6 +102,8 @@ def fit_gmm_quantized(
     """
     checks.instance("receiver", receiver, Receiver, "a Receiver")
     power = None if power is None else checks.positive("power", power)
+    if receiver.row_shape:
+        raise ValueError("receiver has users or taps; expected a vector of pilots, or fit_gmm on estimated channels")
     if receiver.n_antennas and (
         receiver.offsets(receiver.n_antennas).any() or (receiver.responses(receiver.n_antennas) != 1).any()
     ):

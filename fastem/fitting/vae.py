@@ -41,13 +41,15 @@ def fit_vae(
     Args:
         h: complex (T, N) channels of a linear array.
         receiver: simulates the observations, afresh in each epoch. Half are at its noise
-            variance and half within 15 dB of it, so the prior serves that range.
+            variance and half within 15 dB of it, so the prior serves that range. Only its first user's
+            pilots count: the prior then serves any pilots and any number of users.
         seed: the same seed gives the same prior on the same machine.
         n_epochs: passes over the data.
         gain: the known power of each channel, as in `fit_gmm`.
         progress: show a bar on standard error.
     """
     checks.instance("receiver", receiver, Receiver, "a Receiver")
+    receiver = receiver.replace(pilots=receiver.matrix[:, 0], n_taps=None)
     data, rng = Channels(h, gain), np.random.default_rng(seed)
     batches = spans(data.length, BATCH * data.length // data.count)
     steps = checks.count("n_epochs", n_epochs) * len(batches)

@@ -48,10 +48,15 @@ typedef int32_t (*fastem_estimate_fn)(
     const void *r,    /* the observation */
     int32_t layout,   /* a fastem_layout */
     double noise_var, /* the complex noise variance */
-    double gain,      /* the channel's power over the prior's; 1 if they agree; or FASTEM_AUTO_GAIN */
-    void *h,          /* out: N complex numbers, float or double as the estimator's dtype */
-    void *err_var,    /* out: N real numbers of the same precision, or NULL to skip the work */
+    double gain,      /* the channel's power over the prior's; 1 if they agree; or FASTEM_AUTO_GAIN. For all users */
+    void *h,          /* out: (users, taps, N) complex numbers, float or double as the estimator's dtype */
+    void *err_var,    /* out: as many real numbers of the same precision, or NULL to skip the work */
     void *workspace); /* workspace_bytes, uninitialised; aligned to 8 bytes, and best to 64 */
+
+/* The same at native.gains_address, with a gain for each user. Either all are FASTEM_AUTO_GAIN or none is.
+ * NULL is Python's default: inferred under a prior with path loss, and else 1. */
+typedef int32_t (*fastem_estimate_gains_fn)(const void *context, const void *r, int32_t layout, double noise_var,
+                                            const double *gain, void *h, void *err_var, void *workspace);
 
 #ifdef __cplusplus
 }

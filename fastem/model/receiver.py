@@ -1,5 +1,7 @@
-"""Pilots, noise and the front end: r = Q(a (c·h)ᵀ + D + n)."""
+"""Pilots, noise and the front end: r = Q(S H diag(c) + D + n)."""
 
+import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,26 +10,22 @@ from numpy.typing import ArrayLike
 from fastem.common import checks
 from fastem.common.checks import Array, Seed
 from fastem.common.threads import spans
+from fastem.model.pilots import check_pilots, pilot_matrix
 from fastem.model.quantizer import Quantizer
 from fastem.storage.atomic import PathLike
-
-
-def spiral_pilots(n_pilots: int) -> Array:
-    """The paper's pilots: amplitudes from ½ to 1 over a quarter turn, scaled to ‖a‖² = P."""
-    n_pilots = checks.count("n_pilots", n_pilots)
-    pilots = np.linspace(0.5, 1, n_pilots) * np.exp(0.5j * np.pi * np.arange(n_pilots) / n_pilots)
-    return pilots * (np.sqrt(n_pilots) / np.linalg.norm(pilots))
 
 
 class Receiver:
     """A base station's front end. It cannot be changed once made.
 
     Args:
-        pilots: any complex (P,) vector a.
+        pilots: any complex (P,) vector, or a (P, U) matrix with a column for each user. With taps, they are the time
+            samples of one block without its cyclic prefix.
         noise_var: the complex variance σ², in the units of the channel's power.
         quantizer: one bit by default.
         offset: D, added before the quantizer: (N,) for a DC offset or a comparator's threshold, (P, N) for a dither.
         response: c, each antenna's complex gain, (N,). 0 is a dead antenna, whose samples are not read.
+        n_taps: L, for a wideband channel: y[p] = Σ_u Σ_l pilots[(p − l) mod P, u] h[u, l].
     """
 
     def __init__(
@@ -38,13 +36,10 @@ class Receiver:
         *,
         offset: ArrayLike | None = None,
         response: ArrayLike | None = None,
+        n_taps: int | None = None,
     ) -> None:
-        vector = checks.finite("pilots", pilots)
-        if vector.ndim != 1 or not vector.size:
-            raise ValueError(f"pilots has shape {vector.shape}; expected (P,), such as spiral_pilots(16)")
-        if not vector.any():
-            raise ValueError("pilots is all zero; expected some energy")
-        self._pilots = checks.frozen(vector, np.complex128)
+        self._n_taps = None if n_taps is None else checks.count("n_taps", n_taps)
+        self._pilots = check_pilots(pilots, self._n_taps)
         self._noise_var = checks.positive("noise_var", noise_var)
         self._quantizer = Quantizer.one_bit() if quantizer is None else quantizer
         checks.instance("quantizer", self._quantizer, Quantizer, "a Quantizer, such as Quantizer.uniform(3)")
@@ -65,7 +60,7 @@ class Receiver:
 
     @property
     def pilots(self) -> Array:
-        """The pilot vector a."""
+        """(P,) or (P, U), as given."""
         return self._pilots
 
     @property
@@ -74,9 +69,24 @@ class Receiver:
         return len(self._pilots)
 
     @property
+    def n_users(self) -> int:
+        """U; 1 for a vector of pilots."""
+        return math.prod(self._pilots.shape[1:])
+
+    @property
+    def n_taps(self) -> int | None:
+        """L, or None for a narrowband channel."""
+        return self._n_taps
+
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        """The axes of a channel before its antennas: (), (U,), (L,) or (U, L)."""
+        return self._pilots.shape[1:] + (() if self._n_taps is None else (self._n_taps,))
+
+    @cached_property
     def matrix(self) -> Array:
-        """S, (P, rows)."""
-        return self._pilots[:, None]
+        """S, (P, U·L): a column for each tap of each user."""
+        return checks.frozen(pilot_matrix(self._pilots, self._n_taps), complex)
 
     @property
     def noise_var(self) -> float:
@@ -120,7 +130,7 @@ class Receiver:
 
     def replace(self, **changes: Any) -> "Receiver":
         """A copy with some arguments changed."""
-        names = ("pilots", "noise_var", "quantizer", "offset", "response")
+        names = ("pilots", "noise_var", "quantizer", "offset", "response", "n_taps")
         return Receiver(**{name: getattr(self, name) for name in names} | changes)
 
     def save(self, path: PathLike) -> None:
@@ -130,29 +140,34 @@ class Receiver:
         write_receiver(self, path)
 
     def observe(self, h: ArrayLike, seed: Seed = None, *, noise_var: ArrayLike | None = None) -> Array:
-        """Simulate complex64 observations (..., P, N) of channels (..., N).
+        """Simulate complex64 observations (..., P, N) of channels (..., *row_shape, N).
 
         `noise_var` replaces the receiver's, for all channels or for each. One seed gives the
         same noise, up to its scale, at every noise level.
         """
         channels = checks.finite("h", h)
-        if not channels.ndim or not channels.shape[-1]:
-            raise ValueError(f"h has shape {channels.shape}; expected (..., N)")
-        *batch, n = channels.shape
+        axes = len(self.row_shape) + 1
+        if channels.ndim < axes or channels.shape[-axes:-1] != self.row_shape or not channels.shape[-1]:
+            raise ValueError(
+                f"h has shape {channels.shape}; expected ({', '.join(map(str, ('...', *self.row_shape, 'N')))})"
+            )
+        batch, n = channels.shape[:-axes], channels.shape[-1]
         variances = checks.positives("noise_var", self.noise_var if noise_var is None else noise_var, tuple(batch))
-        rng, rows = np.random.default_rng(seed), channels.reshape(-1, 1, n)
+        rng, rows = np.random.default_rng(seed), channels.reshape(-1, self.matrix.shape[1], n)
         offsets, responses = self.offsets(n), self.responses(n)
         r = np.empty((len(rows), self.n_pilots, n), np.complex64)
         for start, stop in spans(len(rows), max(1, 2**18 // (n * self.n_pilots))):
             y = rng.standard_normal((stop - start, self.n_pilots, 2 * n)).view(complex)
             y *= np.sqrt(variances[start:stop, None, None] / 2)
-            y += self.pilots[:, None] * (rows[start:stop] * responses) + offsets
+            seen = rows[start:stop] * responses
+            y += (self.matrix @ seen if seen.shape[1] > 1 else self.matrix * seen) + offsets
             r[start:stop] = self.quantizer(y)
         return r.reshape(*batch, self.n_pilots, n)
 
     def __repr__(self) -> str:
         extras = "".join(f", with {name}" for name in ("offset", "response") if getattr(self, name) is not None)
-        return f"<Receiver: {self.n_pilots} pilots, noise_var={self.noise_var:.4g}, {self.quantizer!r}{extras}>"
+        rows = f", {self.n_users} users" * (self._pilots.ndim > 1) + f", {self._n_taps} taps" * bool(self._n_taps)
+        return f"<Receiver: {self.n_pilots} pilots{rows}, noise_var={self.noise_var:.4g}, {self.quantizer!r}{extras}>"
 
 
 def packed_size(n_pilots: int, n_antennas: int) -> int:

@@ -19,6 +19,7 @@ def write_receiver(receiver: Receiver, path: PathLike) -> None:
     """One line for each entry."""
     entries: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION, "noise_var": receiver.noise_var}
     entries["quantizer"] = {name: getattr(receiver.quantizer, name).tolist() for name in ("thresholds", "levels")}
+    entries["n_taps"] = receiver.n_taps
     for name in ARRAYS:
         values = getattr(receiver, name)
         entries[name] = None if values is None else {"real": values.real.tolist(), "imag": values.imag.tolist()}
@@ -52,6 +53,7 @@ def load_receiver(path: PathLike) -> Receiver:
     try:
         arrays = {name: _complex(name, entries.pop(name)) for name in ARRAYS}
         noise_var, quantizer = entries.pop("noise_var"), Quantizer(**entries.pop("quantizer"))
+        arrays["n_taps"] = entries.pop("n_taps", None)
         if entries:
             raise ValueError(f"it has the unknown entry {next(iter(entries))!r}")
         return Receiver(noise_var=noise_var, quantizer=quantizer, **arrays)

@@ -18,7 +18,7 @@ class Simulation:
     """Channels of unit mean power, each drawn from its own Gaussian."""
 
     h: Array
-    """(T, N) channels."""
+    """(T, N) channels, or (T, L, N) with taps."""
     covariance_columns: Array
     """(T, N) first column of each true covariance. For a linear array that is the whole Toeplitz matrix."""
     angles_deg: Array
@@ -27,6 +27,8 @@ class Simulation:
     """(T, clusters) share of the power in each cluster."""
     covariance_lags: Array | None = None
     """For a planar array, (T, 2·rows − 1, 2·columns − 1): the covariance at each distance, zero in the middle."""
+    delays: Array | None = None
+    """With taps, (T, clusters): each cluster's delay in samples. The covariances are then of all taps together."""
 
 
 class _Axis:
@@ -81,6 +83,7 @@ def simulate_scm(
     seed: Seed = None,
     *,
     array_shape: tuple[int, int] | None = None,
+    n_taps: int | None = None,
 ) -> Simulation:
     """Draw channels h ~ CN(0, C), C = ∫ ω(γ) t(γ) t(γ)ᴴ dγ, for antennas half a wavelength apart.
 
@@ -90,8 +93,15 @@ def simulate_scm(
     With `array_shape=(rows, columns)` the array is planar and numbered row by row. Each cluster
     then also has an angle to the vertical axis, uniform on ±45° from broadside and with the same
     spread, and its covariance is the Kronecker product of the two axes'.
+
+    With `n_taps` each cluster also has a delay, exponential with a mean of a sixth of the taps and after
+    an eighth of them. A sinc pulse spreads it over the taps.
     """
     n_samples, n_clusters = checks.count("n_samples", n_samples), checks.count("n_clusters", n_clusters)
+    if n_taps is not None:
+        rng = np.random.default_rng(seed)
+        clusters = simulate_scm(n_samples * n_clusters, n_antennas, 1, angle_spread_deg, rng, array_shape=array_shape)
+        return _delayed(clusters, n_clusters, checks.count("n_taps", n_taps), rng)
     if n_antennas is None:
         n_antennas = 64 if array_shape is None else int(np.prod(array_shape))
     rows, columns = checks.array_shape(array_shape, checks.count("n_antennas", n_antennas))
@@ -110,6 +120,27 @@ def simulate_scm(
             h[part], lags[part] = _planar(rng, across, upward, angles[part], gains[part])
             first[part] = lags[part, rows - 1 :, columns - 1 :].reshape(-1, n_antennas)
     return Simulation(h, first, np.rad2deg(angles), gains, lags)
+
+
+def _delayed(clusters: Simulation, n_clusters: int, n_taps: int, rng: np.random.Generator) -> Simulation:
+    """Add up single clusters, each at its own delay."""
+    gains = 1 - rng.random((len(clusters.h) // n_clusters, n_clusters))
+    gains /= gains.sum(axis=1, keepdims=True)
+    delays = rng.exponential(n_taps / 6, gains.shape) % max(0.75 * n_taps - 1, 1e-9) + n_taps // 8
+    pulses = np.sinc(np.arange(n_taps)[:, None] - delays[:, None])
+    h = (
+        pulses
+        * (np.sqrt(gains[:, None]) / np.linalg.norm(pulses, axis=1, keepdims=True))
+        @ clusters.h.reshape(*gains.shape, -1)
+    )
+
+    def summed(values: Array) -> Array:
+        return np.einsum("tc,tc...->t...", gains, values.reshape(*gains.shape, *values.shape[1:]))
+
+    lags = None if clusters.covariance_lags is None else summed(clusters.covariance_lags)
+    return Simulation(
+        h, summed(clusters.covariance_columns), clusters.angles_deg.reshape(gains.shape), gains, lags, delays
+    )
 
 
 def _white(rng: np.random.Generator, *shape: int) -> Array:

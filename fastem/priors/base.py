@@ -1,7 +1,7 @@
 """What an estimator needs from a prior."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -22,6 +22,18 @@ if TYPE_CHECKING:
     from fastem.priors.mixture import GaussianMixture
 
 
+class Delays(NamedTuple):
+    """The power of each tap, over that of the channel at a gain of 1."""
+
+    profile: Array  # its mean
+    centres: Array  # the mean of its logarithm
+    variances: Array  # and the variance
+    fading: float  # the variance of the logarithm of their sum
+
+
+ONE_TAP = Delays(np.ones(1), np.zeros(1), np.zeros(1), 0.0)
+
+
 class Description(ABC):
     """What the rest of fastem asks a prior. None of it is public. The defaults suit one Toeplitz Gaussian at a time."""
 
@@ -29,6 +41,8 @@ class Description(ABC):
     adapts: ClassVar[bool] = False  # whether its covariance follows the power of each observation
     path_loss: PathLoss | None = None
     batch_length: int | None = None  # the number of observations, if it has a covariance for each
+    n_taps: int | None = None
+    delays: Delays = ONE_TAP
     n_antennas: Any
     power: Any
 
@@ -52,11 +66,17 @@ class Description(ABC):
 
     def row_gains(self, receiver: Receiver, count: int, gain: float | None) -> Array:
         """Gains (count, rows) that are typical of the prior, as shuffled quantiles; or else the given one."""
-        rows = receiver.matrix.shape[1]
-        if gain or not self.path_loss:
-            return np.full((count, rows), gain or 1.0)
-        logs = self.path_loss.centre + self.path_loss.variance**0.5 * ndtri((np.arange(count) + 0.5) / count)
-        return np.exp(np.random.default_rng(0).permuted(np.tile(logs, (rows, 1)), axis=1).T)
+        users, rng, (_, centres, variances, _) = receiver.n_users, np.random.default_rng(0), self.delays
+        logs = np.full((count, users), np.log(gain or 1.0))
+        if self.path_loss and not gain:
+            quantiles = self.path_loss.centre + self.path_loss.variance**0.5 * ndtri((np.arange(count) + 0.5) / count)
+            logs = rng.permuted(np.tile(quantiles, (users, 1)), axis=1).T
+        taps = np.exp(centres + np.sqrt(variances) * rng.standard_normal((count, users, len(centres))))
+        return (np.exp(logs)[..., None] * taps / taps.sum(axis=2, keepdims=True)).reshape(count, -1)
+
+    def fading(self) -> float:
+        """About the variance of a channel's log-power at a known gain: tr C² / (tr C)², if there is a C to ask."""
+        return min(8 / self.n_antennas, 1.0)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Channels (count, N) of a gain of 1. A prior that cannot be sampled gives white ones of its power."""

@@ -13,7 +13,7 @@ from fastem.model.scm import Simulation
 from fastem.priors.base import Prior
 from fastem.priors.covariance import Toeplitz
 from fastem.priors.covariance.base import root_rank
-from fastem.priors.covariance.toeplitz import toeplitz_table
+from fastem.priors.covariance.toeplitz import columns_table, toeplitz_table
 from fastem.priors.mixture import GaussianMixture
 from fastem_kernels.selection.base import Genie, Selection
 from fastem_kernels.structure.base import Structure
@@ -24,7 +24,8 @@ class GeniePrior(Prior):
     """One Toeplitz Gaussian for each observation of a batch, in its order.
 
     `covariances` is a `Simulation`, or first columns (T, N). An estimator with this prior takes
-    exactly T observations at a time; slice the prior to take fewer.
+    exactly T observations at a time; slice the prior to take fewer. With U users it has T·U covariances,
+    user by user within each observation.
     """
 
     kind = "genie"
@@ -68,13 +69,17 @@ class GeniePrior(Prior):
     def first(self, count: int) -> Self:
         return self[:count]
 
+    def fading(self) -> float:
+        return float(self.parts.concentrations().mean())
+
     def mixture_of(self, t: int) -> GaussianMixture:
         return GaussianMixture(np.ones(1), Toeplitz(self.array_shape, self.parts.lags[t : t + 1]))
 
     def own_tables(self, real: DTypeLike) -> tuple[Selection, Structure, Root]:
-        columns, n = self.parts.scaled(1 / self.power).columns(), self.n_antennas
-        root = PivotedRoot(n_antennas=n, max_rank=root_rank(n), toeplitz=columns)
-        return Genie(n_components=1), toeplitz_table(columns, n, real), root
+        parts, n = self.parts.scaled(1 / self.power), self.n_antennas
+        columns = parts.columns() if self._shape[0] == 1 else columns_table(None, n)  # a planar root is never asked for
+        structure = toeplitz_table(columns, n, real) if self._shape[0] == 1 else parts.table(real)
+        return Genie(n_components=1), structure, PivotedRoot(n_antennas=n, max_rank=root_rank(n), toeplitz=columns)
 
     def stored_arrays(self) -> dict[str, Any]:
         return {"lags": self.parts.lags}

@@ -7,9 +7,10 @@ from fastem.priors.base import Prior
 from fastem.priors.genie import GeniePrior
 from fastem.priors.mixture import GaussianMixture
 from fastem.priors.vae import VaePrior
+from fastem.priors.wideband import WidebandPrior
 from fastem.storage.atomic import PathLike
 
-KINDS: dict[str, type[Prior]] = {cls.kind: cls for cls in (GaussianMixture, GeniePrior, VaePrior)}
+KINDS: dict[str, type[Prior]] = {cls.kind: cls for cls in (GaussianMixture, GeniePrior, VaePrior, WidebandPrior)}
 
 
 def load_prior(path: PathLike, *, max_bytes: float = MAX_BYTES) -> Prior:

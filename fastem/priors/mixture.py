@@ -180,6 +180,9 @@ class GaussianMixture(Prior):
     def sizes(self, path: str) -> tuple[int, int, type[Covariances], str]:
         return self.n_components, self.parts.rank, type(self.parts), path
 
+    def fading(self) -> float:
+        return float(self._weights @ self.parts.concentrations())
+
     def mixture_of(self, t: int) -> Self:
         return self
 

@@ -1,12 +1,13 @@
 """Loops over the observations of a batch, one for each thing that Python asks of a pipeline."""
 
-from fastem_kernels.entry import REPORT, describe
 from fastem_kernels.observation import first_magnitude, interleave
-from fastem_kernels.pipeline import OK, as_pipeline
+from fastem_kernels.pipeline import OK, REPORT, as_pipeline
 from fastem_kernels.runtime.memory import Doubles, Ints, Reals, as_bytes, as_doubles
 from fastem_kernels.runtime.table import Table, virtual
 from fastem_kernels.selection.base import argmax
 from fastem_kernels.slot import Slot
+
+REPORTED = len(REPORT)
 
 
 class Batch(Table):
@@ -63,8 +64,10 @@ class Batch(Table):
                 pipeline.select(slot, pipeline.method.window)
             status = pipeline.solve(slot, self.out[t * size :])
             if status > 0 and self.described:
-                rows = self.err_var[t * (size >> 1) :], self.found_gains[t:], self.reports[t * len(REPORT) :]
-                status = describe(pipeline, slot, *rows)
+                report = self.reports[t * (REPORTED + pipeline.likelihood.pilots.n_rows) :]
+                status = pipeline.describe(
+                    slot, self.err_var[t * (size >> 1) :], self.found_gains[t * pipeline.n_users :], report
+                )
             if status < 0:
                 return status
         return OK

@@ -83,10 +83,22 @@ def vector(n_pilots: int) -> tuple[int, int]:
     return 6 * n_pilots, 8 * n_pilots + 2
 
 
+@kernel
+def mix_rows(n_out: int, n_in: int) -> int:
+    """`linear.mix_rows`, for one antenna."""
+    return (n_out + (n_out & 1)) * (8 * n_in + 2)
+
+
+def convolution(n_users: int, size: int, n_segments: int) -> int:
+    """`Convolution.apply` or `adjoint`, for one antenna."""
+    return (n_users + n_segments) * fft(size) + 8 * n_users * n_segments * size
+
+
 class Passes(NamedTuple):
     """The passes over all samples."""
 
     step: int  # the quantizer's alone. The compiler drops a curvature that is not used, but it counts.
+    signal: int
     matched: int
     e_step: int
     derivatives: int
@@ -96,8 +108,9 @@ def passes(width: int, n_pilots: int, n_rows: int, pilots: tuple[int, int], step
     """From the counts of `Pilots.apply` and `adjoint` for one antenna, and of `Adc.step` for one real sample."""
     turning, steps = 0 if ideal else 6 * n_rows, 2 * n_pilots * width * step
     matched = width * (pilots[1] + turning + 2 * n_rows)
-    e_step = width * (pilots[0] + turning) + steps + matched
-    return Passes(steps, matched, e_step, derivatives(width, n_pilots, e_step, ideal))
+    signal = width * (pilots[0] + turning)
+    e_step = signal + steps + matched
+    return Passes(steps, signal, matched, e_step, derivatives(width, n_pilots, e_step, ideal))
 
 
 def turn(width: int) -> int:
@@ -242,3 +255,33 @@ def gamp_iteration(width: int, n_pilots: int, terms: int, dft: int, double: bool
     """The output step of `Gamp` beside the quantizer, and the rest of an iteration."""
     denoiser = 37 * width + 3 * LANES + terms * (width * (15 + exp2(double)) + 3 * LANES)
     return 29 * n_pilots * width + LANES, 2 * dft + denoiser
+
+
+@kernel
+def sites(size: int, width: int, step: int) -> tuple[int, int, int, int]:
+    """`Sites.update`, `project`, `advance` and `jump` on `size` real samples, beside the pilots."""
+    return (12 + step) * size + 2 * width + LANES, 15 * size + 6 * LANES, 8 * size, 3 * size
+
+
+@kernel
+def inversion(rows: int, plane: int) -> int:
+    """`Coupled.solve`."""
+    return rows * plane * (8 * rows - 4)
+
+
+@kernel
+def row_filter(size: int, count: int) -> int:
+    """`Rows.filter` with this many components, beside their own filters."""
+    return combine(size) + max(count - 1, 0) * (combine(size) + rescale(size))
+
+
+@kernel
+def joint_step(size: int) -> int:
+    """One step of `Joint` on `size` reals, beside its passes and its filters."""
+    return 44 * size + 13 * LANES
+
+
+@kernel
+def joint_em(size: int) -> tuple[int, int]:
+    """An iteration of `JointEm`, and a step of its M-step, beside their passes, filters and Gram matrices."""
+    return 3 * combine(size) + settle(size), size + 4 * dot(size) + 6 * combine(size)

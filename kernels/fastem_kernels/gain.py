@@ -3,9 +3,10 @@
 import math
 
 from fastem_kernels import flops
+from fastem_kernels.likelihood import Likelihood
 from fastem_kernels.linear import dot
 from fastem_kernels.runtime.compiler import kernel
-from fastem_kernels.runtime.memory import Reals
+from fastem_kernels.runtime.memory import Doubles, Ints, Reals
 from fastem_kernels.runtime.table import Table, virtual
 from fastem_kernels.slot import Slot
 from fastem_kernels.statistic import Statistic
@@ -19,7 +20,14 @@ VISIBLE = 10.0  # the SNR of a sample up to which the statistic alone shows the 
 
 @kernel
 def posterior(
-    centre: float, variance: float, energy: float, signal: float, noise: float, dof: float, doubt: float
+    centre: float,
+    variance: float,
+    energy: float,
+    signal: float,
+    noise: float,
+    dof: float,
+    doubt: float,
+    relative: float,
 ) -> tuple[float, float]:
     """The mode and variance of t ~ N(centre, variance), given an energy of `dof` terms with the mean signal·eᵗ + noise.
 
@@ -34,8 +42,8 @@ def posterior(
         share, excess = part / (part + noise), energy / (part + noise) - 1
         weight = share / ((1 - share * share) / dof + doubt * share * share)
         information = weight * share + 1 / variance
-        # Where noise hides the channel, weigh each gain by 1/g: that minimises the error relative to its power.
-        pull = min(max(t - centre, -reach), reach) / variance + (1 - share)
+        # Where noise hides the channel, `relative` weighs each gain by 1/g, for the least error over its power.
+        pull = min(max(t - centre, -reach), reach) / variance + relative * (1 - share)
         step = (weight * excess - pull) / (information + weight * abs(excess))
         t += min(max(step, -2.0), 2.0)
         if abs(step) < 0.02:
@@ -70,9 +78,45 @@ class Gauge(Table):
         self.move(slot, min(self.centre, self.ceiling(slot, 1.0)), z)
         for _ in range(SEARCH_STEPS):
             energy, centre = dot(z, z, size), self.centre - math.log(slot.gain)
-            change = posterior(centre, self.variance, energy, count, count * slot.spread, count, 1 / count)[0]
+            change = posterior(centre, self.variance, energy, count, count * slot.spread, count, 1 / count, 1.0)[0]
             change = min(change, self.ceiling(slot, VISIBLE))
             slot.e_flops += flops.dot(size)
             if abs(change) < SETTLED / 2:
                 break
             self.move(slot, change, z)
+
+
+class Gains(Table):
+    """Takes the caller's gains, and gives back those that were found."""
+
+    likelihood: Likelihood
+
+    @virtual
+    def begin(self, slot: Slot, gains: Doubles, z: Reals) -> int:
+        """Normalise to the gains, which may all be AUTO. Returns whether the samples are outputs of the quantizer."""
+        raise NotImplementedError
+
+    @virtual
+    def report(self, slot: Slot, gains: Doubles, components: Ints) -> None:
+        """Write each user's gain and each row's component."""
+        raise NotImplementedError
+
+
+class OneGain(Gains):
+    """One row has a statistic z, which the selection then sees."""
+
+    gauge: Gauge
+
+    def begin(self, slot: Slot, gains: Doubles, z: Reals) -> int:
+        """Also form the statistic."""
+        if not self.likelihood.set_gain(slot, 1.0 if slot.inferring else gains[0]):
+            return 0
+        if slot.inferring:
+            self.gauge.search(slot, z)
+        else:
+            self.gauge.statistic.form(slot, z)
+        return 1
+
+    def report(self, slot: Slot, gains: Doubles, components: Ints) -> None:
+        """The slot holds both."""
+        gains[0], components[0] = slot.gain, slot.component

@@ -1,5 +1,6 @@
 """Arrays in the memory layouts that the kernels read."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -89,7 +90,12 @@ def fft_table(shape: Shape, real: DTypeLike) -> Fft:
     for span in (8, 4, 2, 1):
         w = np.where(lane & span, twiddle(span, lane % span), 1)
         stages += [np.where(lane & span, -1, 1), w.real, w.imag]
-    return Fft(size=size, flops=flops.fft(size), twiddles=twiddles, lane_stages=flat(stages, real))
+    return Fft(size=size, within=size, flops=flops.fft(size), twiddles=twiddles, lane_stages=flat(stages, real))
+
+
+def column_fft_table(length: int, real: DTypeLike) -> Fft:
+    """Sixteen FFTs of a power of two, one in each lane."""
+    return dataclasses.replace(fft_table((length, LANES), real), within=0, flops=LANES * flops.fft(length))
 
 
 def grid_table(shape: Shape, grid: Shape, real: DTypeLike) -> Grid:

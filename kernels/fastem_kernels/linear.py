@@ -109,3 +109,30 @@ def update_tile(
     store(out, 5 * out_row, c5)
     store(out, 6 * out_row, c6)
     store(out, 7 * out_row, c7)
+
+
+@kernel
+def mix_rows(matrix: Reals, n_out: int, n_in: int, x: Reals, x_plane: int, y: Reals, y_plane: int) -> None:
+    """y ← matrix · x for 16 antennas. The matrix is interleaved; a row of x or y is two planes, `_plane` apart.
+
+    Two rows of y share each load of x, so an odd last row is computed twice.
+    """
+    for i in range(0, n_out, 2):
+        k = min(i + 1, n_out - 1)
+        a, b = matrix[2 * i * n_in :], matrix[2 * k * n_in :]
+        rr0 = ii0 = ri0 = ir0 = rr1 = ii1 = ri1 = ir1 = like(x, 0.0)
+        for j in range(0, 2 * n_in, 2):
+            re, im = load(x, j * x_plane), load(x, (j + 1) * x_plane)
+            rr0, ii0, ri0, ir0 = rr0 + re * a[j], ii0 + im * a[j + 1], ri0 + re * a[j + 1], ir0 + im * a[j]
+            rr1, ii1, ri1, ir1 = rr1 + re * b[j], ii1 + im * b[j + 1], ri1 + re * b[j + 1], ir1 + im * b[j]
+        store(y, 2 * i * y_plane, rr0 - ii0)
+        store(y, (2 * i + 1) * y_plane, ri0 + ir0)
+        store(y, 2 * k * y_plane, rr1 - ii1)
+        store(y, (2 * k + 1) * y_plane, ri1 + ir1)
+
+
+@kernel
+def scale(a: float, x: Reals, out: Reals, size: int) -> None:
+    """out ← a x, in `size` operations."""
+    for i in range(0, size, LANES):
+        store(out, i, load(x, i) * a)

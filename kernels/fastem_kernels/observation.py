@@ -6,12 +6,24 @@ from fastem_kernels.adc.base import Adc
 from fastem_kernels.linear import fill, padded
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Bytes, Reals, as_doubles, as_singles
-from fastem_kernels.runtime.simd import LANES, load, shuffle, store
+from fastem_kernels.runtime.simd import (
+    LANES,
+    absolute,
+    if_less,
+    is_double,
+    largest,
+    like,
+    load,
+    rescaled,
+    shuffle,
+    store,
+)
 from fastem_kernels.slot import Slot
 
 COMPLEX64, COMPLEX128, PACKED_BITS = 0, 1, 2
 
 even, odd = (shuffle(np.arange(first, 2 * LANES, 2)) for first in (0, 1))
+low, high = (shuffle(np.arange(2 * LANES).reshape(2, -1).T.ravel()[first : first + LANES]) for first in (0, LANES))
 
 
 @kernel
@@ -28,6 +40,22 @@ def split_row(source: Reals, step: int, n: int, scale: float, real: Reals, imag:
     for i in range(whole, n):
         real[i], imag[i] = source[i * step] * scale, source[i * step + 1] * scale
     return 2 * whole
+
+
+@kernel
+def join_row(real: Reals, imag: Reals, n: int, scale: float, out: Reals) -> bool:
+    """Interleave n complex numbers times `scale`. Returns whether the precision holds them all."""
+    limit, bad, whole = (1e308 if is_double(out) else 3e38), like(out, 0.0), n & -LANES
+    for i in range(0, whole, LANES):
+        re, im = rescaled(load(real, i), scale), rescaled(load(imag, i), scale)
+        store(out, 2 * i, low(re, im))
+        store(out, 2 * i + LANES, high(re, im))
+        bad = if_less(absolute(re), limit, if_less(absolute(im), limit, bad, 1.0), 1.0)
+    finite = largest(bad) == 0
+    for i in range(whole, n):
+        out[2 * i], out[2 * i + 1] = real[i] * scale, imag[i] * scale
+        finite &= abs(real[i] * scale) + abs(imag[i] * scale) < limit
+    return finite
 
 
 @kernel

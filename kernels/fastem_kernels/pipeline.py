@@ -2,11 +2,11 @@
 
 import math
 
-from fastem_kernels.gain import AUTO, Gauge
+from fastem_kernels.gain import AUTO, Gains
 from fastem_kernels.likelihood import Likelihood
 from fastem_kernels.method.base import Method
-from fastem_kernels.observation import COMPLEX64, PACKED_BITS, first_magnitude, unpack
-from fastem_kernels.runtime.memory import Bytes, Doubles, Reals
+from fastem_kernels.observation import COMPLEX64, PACKED_BITS, first_magnitude, join_row, unpack
+from fastem_kernels.runtime.memory import Bytes, Doubles, Ints, Reals
 from fastem_kernels.runtime.simd import is_double
 from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, table_view, virtual
 from fastem_kernels.selection.base import Selection
@@ -15,17 +15,20 @@ from fastem_kernels.slot import Slot
 # The status codes of fastem.h. None is 0, which is what a C callback returns if it fails.
 OK, NOT_CONVERGED = 1, 2
 BAD_OBSERVATION, BAD_NOISE, BAD_ARGUMENT, NOT_FINITE = -1, -2, -3, -4
+REPORT = ("n_iter", "converged", "selection", "e_step", "m_step")
 
 
 class Pipeline(Table):
     """Reads, selects, solves and writes. It is never changed, so threads can share it."""
 
     likelihood: Likelihood
-    gauge: Gauge
+    gauge: Gains
     selection: Selection
     method: Method
     scout: Method  # infers the gain for a method that cannot
     has_scout: int
+    n_users: int
+    default_gain: float  # 1 or AUTO
     noise_var: float  # the receiver's
     amplitude: float  # the prior's RMS amplitude
     tied: int  # whether the tables hold only for the receiver's noise variance and a gain of 1
@@ -33,26 +36,16 @@ class Pipeline(Table):
     estimate: Scratch
     variance: Scratch
     scores: DoubleScratch
-    gains: DoubleScratch
+    gains: DoubleScratch  # of each user
 
-    @virtual
     def run(
-        self,
-        slot: Slot,
-        source: Bytes,
-        layout: int,
-        pilot_stride: int,
-        antenna_stride: int,
-        noise_var: float,
-        gain: float,
-        out: Reals,
+        self, slot: Slot, source: Bytes, layout: int, strides: tuple[int, int], noise_var: float, out: Reals
     ) -> int:
-        """All the steps below, for one observation. Strides are in bytes."""
-        sign, gains = first_magnitude(self.likelihood.adc, source, layout, antenna_stride), slot[self.gains]
-        slot.index, gains[0] = 0, gain
-        status = self.read(slot, source, layout, pilot_stride, antenna_stride, sign)
+        """All the steps below, for one observation at `gains`. The pilots' and antennas' strides are in bytes."""
+        slot.index, sign = 0, first_magnitude(self.likelihood.adc, source, layout, strides[1])
+        status = self.read(slot, source, layout, strides[0], strides[1], sign)
         if status == OK:
-            status = self.prepare(slot, noise_var, gains)
+            status = self.prepare(slot, noise_var, slot[self.gains])
         if status != OK:
             return status
         self.select(slot, self.method.window)
@@ -73,20 +66,17 @@ class Pipeline(Table):
 
     @virtual
     def prepare(self, slot: Slot, noise_var: float, gains: Doubles) -> int:
-        """Normalise to the noise and the gain, which may be AUTO, and form the statistic."""
-        gain = gains[0]
-        if not (0 < noise_var < math.inf and (0 < gain < math.inf or gain == AUTO)):
+        """Normalise to the noise and the gains, which may all be AUTO."""
+        inferring = gains[0] == AUTO
+        for user in range(self.n_users):
+            if not (gains[user] == AUTO if inferring else 0 < gains[user] < math.inf) or (
+                self.tied and gains[user] != 1
+            ):
+                return BAD_NOISE
+        if not 0 < noise_var < math.inf or (self.tied and noise_var != self.noise_var):
             return BAD_NOISE
-        if self.tied and (noise_var != self.noise_var or gain != 1):
-            return BAD_NOISE
-        slot.noise_var, slot.inferring, slot.length_variance, slot.unseen = noise_var, int(gain == AUTO), 0.0, 0.0
-        if not self.likelihood.set_gain(slot, 1.0 if slot.inferring else gain):
-            return BAD_OBSERVATION
-        if slot.inferring:
-            self.gauge.search(slot, slot[self.statistic])
-        else:
-            self.gauge.statistic.form(slot, slot[self.statistic])
-        return OK
+        slot.noise_var, slot.inferring, slot.length_variance, slot.unseen = noise_var, int(inferring), 0.0, 0.0
+        return OK if self.gauge.begin(slot, gains, slot[self.statistic]) else BAD_OBSERVATION
 
     @virtual
     def select(self, slot: Slot, window: float) -> None:
@@ -104,14 +94,22 @@ class Pipeline(Table):
         slot.e_flops = slot.m_flops = 0
         h, width = slot[self.estimate], self.likelihood.pilots.width
         self.method.solve(slot, slot[self.statistic], slot[self.scores], h)
-        scale, limit, finite = self.amplitude * math.sqrt(slot.gain), (1e308 if is_double(h) else 3e38), True
-        for n in range(self.likelihood.adc.n_antennas):
-            re, im = h[n] * scale, h[width + n] * scale
-            out[2 * n], out[2 * n + 1] = re, im
-            finite &= abs(re) + abs(im) < limit
+        scale, finite = self.amplitude * math.sqrt(slot.gain), True
+        count = self.likelihood.adc.n_antennas
+        for _ in range(self.likelihood.pilots.n_rows):
+            finite &= join_row(h, h[width:], count, scale, out)
+            h, out = h[2 * width :], out[2 * count :]
         if not finite:
             return NOT_FINITE
         return OK if slot.converged else NOT_CONVERGED
+
+    @virtual
+    def describe(self, slot: Slot, err_var: Reals, gains: Doubles, report: Ints) -> int:
+        """Write the last estimate's error variance, its gains, and its `REPORT` with each row's component."""
+        report[0], report[1] = slot.n_iter, slot.converged
+        report[2], report[3], report[4] = slot.selection_flops, slot.e_flops, slot.m_flops
+        self.gauge.report(slot, gains, report[5:])
+        return OK if self.error(slot, err_var) else NOT_FINITE
 
     @virtual
     def error(self, slot: Slot, out: Reals) -> int:
@@ -119,11 +117,13 @@ class Pipeline(Table):
         h, variance, width = slot[self.estimate], slot[self.variance], self.likelihood.pilots.width
         self.method.error(slot, slot[self.statistic], h, variance)
         scale, limit, finite = self.amplitude * math.sqrt(slot.gain), (1e308 if is_double(h) else 3e38), True
-        for n in range(self.likelihood.adc.n_antennas):
-            doubt = slot.unseen + slot.length_variance * (h[n] * h[n] + h[width + n] * h[width + n])
-            value = (variance[n] + doubt) * scale * scale
-            out[n] = value
-            finite &= value < limit
+        for _ in range(self.likelihood.pilots.n_rows):
+            for n in range(self.likelihood.adc.n_antennas):
+                doubt = slot.unseen + slot.length_variance * (h[n] * h[n] + h[width + n] * h[width + n])
+                value = (variance[n] + doubt) * scale * scale
+                out[n] = value
+                finite &= value < limit
+            h, variance, out = h[2 * width :], variance[width:], out[self.likelihood.adc.n_antennas :]
         return int(finite)
 
 

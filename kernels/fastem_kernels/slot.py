@@ -25,6 +25,8 @@ class Slot(Table):
     unseen: float = 0.0  # and the power that may hide in the noise, if the gain was inferred
     spread: float = 1.0  # v: the statistic is taken for h plus white noise of this variance
     shift: float = 1.0  # the inverse of the likelihood's mean curvature
+    cavity: float = 0.0  # τ, for several rows
+    least_noise: float = 0.0  # and the noise that is assumed at any τ
     promised: float = 0.0  # the slope along the last Newton step, where it began
     index: int = 0  # which observation of the batch
     component: int = 0

@@ -99,14 +99,14 @@ def test_a_capture_in_physical_units_from_fit_through_calibrate_to_estimate(run)
     front = "--offset-file offset.npy --response-file response.npy"
     run(f"simulate -o t.npy -t 800 --seed 1 {site} --observations c.npy --noise-var 5e-11 {front}")
     assert run("fit site.npy -k 8 --structure toeplitz --max-iter 20 -o p.npz")["path_loss_db"][1] > 5
-    said = run("estimate p.npz c.npy --noise-var 5e-11 -o bad.npy", None)
+    said = run("estimate p.npz c.npy --pilot-axis 1 --noise-var 5e-11 -o bad.npy", None)
     assert "DC offset" in said and "[3] hold only noise" in said
-    found = run("calibrate p.npz c.npy -o rx.json --plot rx.png")
+    found = run("calibrate p.npz c.npy --pilot-axis 1 -o rx.json --plot rx.png")
     assert found["noise_only_antennas"] == [3] and 4e-11 < found["noise_var"] < 6.3e-11 and Path("rx.png").exists()
-    assert run("estimate p.npz c.npy --receiver rx.json -o e.npz", None) == ""
+    assert run("estimate p.npz c.npy --pilot-axis 1 --receiver rx.json -o e.npz", None) == ""
     assert fastem.nmse_db(np.load("e.npz")["h"], np.load("t.npy")) < -10 and np.load("e.npz")["gain"].shape == (800,)
     assert run("evaluate p.npz t.npy --receiver rx.json")["rows"][0]["nmse_db"] < -10
-    assert "both describe" in run("estimate p.npz c.npy --receiver rx.json -p 4 -o f.npz", 2)
+    assert "both describe" in run("estimate p.npz c.npy --pilot-axis 1 --receiver rx.json -p 4 -o f.npz", 2)
 
 
 def test_a_normalized_prior_in_other_units_names_a_remedy_that_works(run):
@@ -167,3 +167,25 @@ def test_help_has_examples_and_imports_nothing_heavy():
     text = support.run_python(code + "\nprint('numpy' in sys.modules)")
     assert text.count("Example") == len(cli.cli.commands) and text.endswith("False")
     assert set(choices.METHODS) == set(METHODS) and set(choices.STRUCTURES) == set(STRUCTURES)
+
+
+def test_several_users_from_simulate_to_evaluate(run):
+    run("simulate -o u.npy -t 200 -n 8 --seed 1 --users 3 -p 12 --snr-db 5 --observations ur.npy")
+    assert run("estimate prior.npz ur.npy --users 3 -p 12 --snr-db 5 -o u.npz", None) == ""
+    assert fastem.nmse_db(np.load("u.npz")["h"], np.load("u.npy")) < -8 and np.load("u.npz")["gain"].shape == (200, 3)
+    ours, baseline = run("evaluate prior.npz h.mat --users 3 -p 12 --snr-db 5 -t 600 --plot u.png")["rows"]
+    assert ours["nmse_db"] < baseline["nmse_db"] - 1 and ours["sum_rate"] > baseline["sum_rate"]
+    assert run("cost --users 4")["flops"]["e_step"] > 0 < run("cost --prior prior.npz --users 2")["n_iter"]
+
+
+def test_wideband_from_subcarriers_to_a_capture_with_its_prefix(run):
+    run("simulate -o w.npy -t 400 -n 8 --clusters 3 --taps 4 -p 32 --snr-db 0 --observations wr.npy")
+    h, r = np.load("w.npy"), np.load("wr.npy")
+    np.save("f.npy", fastem.to_subcarriers(h, 32, used=np.arange(4, 28), centred=True, n_early=1).swapaxes(1, 2))
+    np.concatenate([r[:, -5:], r], axis=1).tofile("w.cf32")
+    grid = "--subcarrier-axis 2 --antenna-axis 1 --fft-size 32 --early-taps 1"
+    assert run(f"fit f.npy {grid} --taps 4 -k 4 --max-iter 10 -o w.npz")["n_taps"] == 4
+    assert run("estimate w.npz w.cf32 -p 32 --cyclic-prefix 5 --snr-db 0 -o e.npy", None) == ""
+    assert fastem.nmse_db(np.load("e.npy"), h) < -7
+    ours, baseline = run("evaluate w.npz w.npy --tap-axis 1 --antenna-axis 2 -p 32 --snr-db 0")["rows"]
+    assert ours["nmse_db"] < baseline["nmse_db"] - 1

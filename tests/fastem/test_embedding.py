@@ -24,6 +24,7 @@ from fastem.fitting import transforms
 from fastem_kernels import observation, pipeline
 from fastem_kernels.runtime import compiler
 from tests import support
+from tests.support import PROBE
 
 PRIOR, RECEIVER = support.random_prior(20, 4, "toeplitz"), support.receiver(5)
 R = RECEIVER.observe(support.draw(PRIOR, 3000), 0)
@@ -91,7 +92,7 @@ print(before[0] == dict(os.environ), same_pools, parallel._is_initialized)
 @pytest.mark.parametrize("selection", ["fast", "exact"])
 def test_nothing_compiles_after_building(selection):
     estimator = fastem.Estimator(PRIOR, RECEIVER, selection=selection)
-    before = compiler.callback.cache_info().misses, compiler.dispatcher.cache_info().misses
+    before = compiler.callback.cache_info().misses
     with event.install_recorder("numba:compile") as compiled:
         for r in (
             R[:3],
@@ -103,37 +104,23 @@ def test_nothing_compiles_after_building(selection):
             for call in (estimator, estimator.solve, estimator.responsibilities):
                 call(r), call(r[0], noise_var=2), call(r, gain=np.float32(2))
         assert estimator.native().address
-    assert not compiled.buffer and before == (
-        compiler.callback.cache_info().misses,
-        compiler.dispatcher.cache_info().misses,
-    )
+    assert not compiled.buffer and before == compiler.callback.cache_info().misses
 
 
 def test_the_flags_keep_nan_checks_and_the_code_is_portable_and_never_allocates():
     assert not {"nnan", "ninf", "fast"} & compiler.FLAGS["fastmath"]
     code = """
-from fastem_kernels.runtime import cache
-cache.folders = list
 import numba
 from fastem_kernels.adc.one_bit import OneBit
 from fastem_kernels.method.em import Em
 from fastem_kernels.method.map import Map
-from fastem_kernels.runtime.compiler import callback
+from fastem_kernels.runtime.compiler import llvm_modules
 from fastem_kernels.runtime.table import TableType, virtual_signature
 for cls, name in ((OneBit, "slopes"), (Em, "solve"), (Map, "solve")):
-    print(callback(getattr(cls, name), virtual_signature(TableType(cls, numba.float32), name)).inspect_llvm())
+    print(*llvm_modules(getattr(cls, name), virtual_signature(TableType(cls, numba.float32), name), name))
 """
     text = support.run_python(code)
     assert "<16 x float>" in text and not re.search(r"llvm\.x86|NRT_|malloc|\b(nnan|ninf)\b", text)
-
-
-PROBE = """
-import numpy as np
-from fastem_kernels.runtime.image import Image
-from fastem_kernels.training import Training
-image, scores = Image(Training(stride=16, size=32), np.float64), np.zeros(16)
-print(f"{image.bind(image.root, 'normalise')(scores, 1):.3f}")
-"""
 
 
 @pytest.fixture

@@ -27,6 +27,7 @@ def test_passes_match_their_twins(real, tolerance, quantizer, n, p, ideal):
         support.white(4, n),
         likelihood_table(receiver, n, 1, 0, real),
     )
+    r[:, receiver.responses(n) == 0] = quantizer.levels[int(quantizer.is_sign)] * (1 + 1j)  # as `admit` takes the dead
     derivatives, adc, response = derivatives_table(model, receiver, real), model.adc, receiver.responses(n)
     slot, planes = slot_for(derivatives, real, noise=0.05), layout.planes(h, real)
     slot[adc.samples][:] = layout.planes(r / abs(quantizer.levels).max(), real)

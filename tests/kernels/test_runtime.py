@@ -8,16 +8,16 @@ import pytest
 import fastem
 import fastem_kernels
 from fastem_kernels.runtime import private
-from fastem_kernels.runtime.compiler import dispatcher
+from fastem_kernels.runtime.compiler import callback
 from fastem_kernels.runtime.slices import checked
 from tests import support
+from tests.support import PROBE
 
 pytestmark = pytest.mark.quick
 
 
-@pytest.mark.parametrize("job", private.NEEDS)
-def test_this_numba_has_the_private_interfaces(job):
-    assert private.missing(job) == []
+def test_this_numba_has_the_private_interfaces():
+    assert private.MISSING == []
 
 
 def test_no_other_file_uses_them():
@@ -26,8 +26,8 @@ def test_no_other_file_uses_them():
 
 
 def test_without_one_it_compiles_with_no_cache(tmp_path):
-    code = "from numba.core import compiler; del compiler.CompileResult._reduce" + support.FIRST_ESTIMATE
-    assert support.run_python(code, NUMBA_CACHE_DIR=tmp_path) == "0.7071" and not list(tmp_path.iterdir())
+    code = "from fastem_kernels.runtime import private; private.MISSING.append('one')" + PROBE
+    assert support.run_python(code, NUMBA_CACHE_DIR=tmp_path) == "2.773" and not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize(
@@ -36,5 +36,5 @@ def test_without_one_it_compiles_with_no_cache(tmp_path):
 )
 def test_a_slice_that_would_differ_is_refused(function):
     with pytest.raises(TypeError, match="has a slice"):
-        dispatcher(function)
+        callback(function, None)
     assert checked(lambda x, i: x[2 * i :][3:])

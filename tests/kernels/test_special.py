@@ -1,14 +1,15 @@
 from pathlib import Path
 
 import mpmath
-import numba
 import numpy as np
 import pytest
 
 from fastem_kernels import coefficients, special
-from fastem_kernels.runtime.compiler import FLAGS, kernel
-from fastem_kernels.runtime.memory import as_reals
+from fastem_kernels.runtime.compiler import kernel
+from fastem_kernels.runtime.image import Image
+from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES, load, store
+from fastem_kernels.runtime.table import Table, virtual
 from tests import twins
 from tests.support import run_python
 
@@ -17,16 +18,18 @@ def elementwise(function, real, x, y=0.0):
     """Compile a function from two vectors to two, and map it over arrays."""
     function = kernel(function)
 
-    @numba.njit(**FLAGS)
-    def loop(x, y, first, second):
-        for i in range(0, len(x), LANES):
-            a, b = function(load(as_reals(x, x), i), load(as_reals(y, x), i))
-            store(as_reals(first, x), i, a)
-            store(as_reals(second, x), i, b)
+    class Loop(Table):
+        @virtual
+        def run(self, count: int, x: Reals, y: Reals, first: Reals, second: Reals) -> None:
+            for i in range(0, count, LANES):
+                a, b = function(load(x, i), load(y, i))
+                store(first, i, a)
+                store(second, i, b)
 
     inputs = [np.resize(v, len(x) + -len(x) % LANES).astype(real) for v in (x, y)]
     outputs = np.empty((2, len(inputs[0])), real)
-    loop(*inputs, *outputs)
+    image = Image(Loop(), real)
+    image.bind(image.root, "run")(len(inputs[0]), *inputs, *outputs)
     return outputs[:, : len(x)].astype(float)
 
 

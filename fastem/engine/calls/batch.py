@@ -21,7 +21,7 @@ class Batch:
 
     r: Array
     noise_var: Array
-    gain: Array  # AUTO where it is to be inferred
+    gain: Array  # (T, users); AUTO where it is to be inferred
     shape: tuple[int, ...]  # the caller's leading shape
     receiver: Receiver
     positions: Array | None = None  # in the caller's batch, if this is a part of it
@@ -55,7 +55,7 @@ class Batch:
         """Explain a kernel's status for observation t."""
         index = [int(i) for i in np.unravel_index(t if self.positions is None else self.positions[t], self.shape)]
         if status != pipeline.BAD_OBSERVATION:
-            gain = "auto" if (self.gain[t] == AUTO).any() else self.gain[t]
+            gain = "auto" if (self.gain[t] == AUTO).any() else self.gain[t].squeeze()
             raise FloatingPointError(
                 f"the estimate of r{index or ''} or its err_var is not finite, with noise_var={self.noise_var[t]:g} "
                 f"and gain={gain}; expected a scale that dtype can hold: rescale, or use complex128"
@@ -118,15 +118,22 @@ def read_batch(r: ArrayLike, receiver: Receiver, n: int, noise_var: ArrayLike | 
     if isinstance(gain, str):
         if gain != "auto":
             raise ValueError(f"gain is {gain!r}; expected numbers > 0, or 'auto'")
-        return Batch(rows, noise, np.broadcast_to(AUTO, len(rows)), leading, receiver)
-    return Batch(rows, noise, checks.positives("gain", gain, leading), leading, receiver)
+        return Batch(
+            rows,
+            noise,
+            np.broadcast_to(np.full(receiver.n_users, AUTO), (len(rows), receiver.n_users)),
+            leading,
+            receiver,
+        )
+    gains = checks.positives("gain", gain, leading + receiver.pilots.shape[1:]).reshape(-1, receiver.n_users)
+    return Batch(rows, noise, np.ascontiguousarray(gains) if receiver.n_users > 1 else gains, leading, receiver)
 
 
-def check_out(out: Any, batch: Batch, n: int, dtype: np.dtype) -> None:
+def check_out(out: Any, batch: Batch, shape: tuple[int, ...], dtype: np.dtype) -> None:
     """Require a buffer that the estimates fit."""
     checks.instance("out", out, np.ndarray, "a NumPy array")
-    if out.shape != (*batch.shape, n) or out.dtype != dtype:
-        raise ValueError(f"out is {out.dtype}{out.shape}; expected {dtype}{(*batch.shape, n)}")
+    if out.shape != batch.shape + shape or out.dtype != dtype:
+        raise ValueError(f"out is {out.dtype}{out.shape}; expected {dtype}{batch.shape + shape}")
     if not out.flags.writeable:
         raise ValueError("out is read-only; expected a writable array")
     if np.may_share_memory(out, batch.r) and np.shares_memory(out, batch.r):

@@ -12,7 +12,7 @@ from fastem.engine.calls.batch import Batch, Outputs
 from fastem.engine.calls.options import Options
 from fastem.engine.calls.runner import Runner
 from fastem.engine.cost.memory import check_memory
-from fastem.engine.tables.methods import METHODS
+from fastem.engine.tables.methods import method_of
 from fastem.engine.tables.pipeline import assemble, check_front_end
 from fastem.model.receiver import Receiver
 from fastem.priors.base import Prior
@@ -36,9 +36,11 @@ class Dispatcher:
         self.prior, self.receiver, self.options = prior, receiver, options
         self.design = options.design(prior, receiver)
         self.dtype = np.dtype(np.complex128 if self.design.double else np.complex64)
-        self.method = METHODS[options.method].stopping(options.tol, options.max_iter)
+        self.method = method_of(self.design).stopping(options.tol, options.max_iter)
         self.is_genie = bool(prior.batch_length) and self.method.selects
-        self.one_by_one = self.is_genie and (self.method.tied or prior.array_shape[0] > 1)
+        self.one_by_one = self.is_genie and (self.method.tied or (prior.array_shape[0] > 1 and self.design.n_rows == 1))
+        if self.one_by_one and self.design.n_rows > 1:
+            raise ValueError("method is 'blmmse' for a GeniePrior with several users; expected 'map', 'ep' or 'em'")
         if self.method.tied:
             prior.mixture_of(0)  # or it refuses
         check_front_end(self.design)
@@ -56,31 +58,35 @@ class Dispatcher:
 
     def run(self, task: str, batch: Batch, out: Outputs) -> None:
         """Fill `out`."""
-        if self.is_genie and len(batch) != self.prior.batch_length:
-            raise ValueError(
-                f"r holds {len(batch)} observations; expected {self.prior.batch_length}, one for each covariance"
-            )
+        if self.is_genie and len(batch) * self.design.n_rows != self.prior.batch_length:
+            expected = f"{(self.prior.batch_length or 0) / self.design.n_rows:g}"
+            raise ValueError(f"r holds {len(batch)} observations; expected {expected}, with a covariance for each user")
         if not len(batch):
             return
         tied = self.runner.pipeline.tied
         if not self.one_by_one and (
-            not tied or ((batch.noise_var == self.receiver.noise_var) & (batch.gain == 1)).all()
+            not tied or ((batch.noise_var == self.receiver.noise_var).all() and (batch.gain == 1).all())
         ):
             self.runner.run(task, batch, out)
             return
         if tied:
             check_memory(self.design, self.options.memory_limit, copies=2)
-            batch = self._with_few_gains(batch) if batch.gain[0] == AUTO else batch
+            batch = self._with_few_gains(batch) if batch.gain[0, 0] == AUTO else batch
         for positions, mixture in self._groups(batch):
             out.put(positions, self._run_rebuilt(task, batch.take(positions), mixture, bool(out.report.size)))
 
     def _run_rebuilt(self, task: str, part: Batch, mixture: GaussianMixture, described: bool) -> Outputs:
         """Run observations of one noise variance and gain, on tables that live only as long as this call."""
-        gain = float(part.gain[0]) if self.runner.pipeline.tied else 1.0
-        scaled = GaussianMixture(mixture.weights, mixture.parts.scaled(gain))
-        runner = Dispatcher(scaled, self.receiver.replace(noise_var=part.noise_var[0]), self.options).runner
-        results = runner.outputs(task, len(part), described)
+        gain = part.gain[0] if self.runner.pipeline.tied else np.ones(1)  # the pilots take it over
+        receiver = self.receiver.replace(noise_var=part.noise_var[0], pilots=self.receiver.pilots * np.sqrt(gain))
+        runner = Dispatcher(mixture, receiver, self.options).runner
+        results, entries = runner.outputs(task, len(part), described), self.design.n * self.design.n_taps
         runner.run(task, dataclasses.replace(part, gain=part.gain / gain), results)
+        for values, factor in (
+            (results.h, np.repeat(gain**0.5, 2 * entries)),
+            (results.err_var, np.repeat(gain, entries)),
+        ):
+            values *= factor
         results.gain[:] *= gain
         return results
 
@@ -93,18 +99,18 @@ class Dispatcher:
         """Infer the gains with "map", and round them to as few levels as there may be sets of tables."""
         found = self._scout.runner.outputs("estimate", len(batch), True)
         self._scout.run("estimate", batch, found)
-        decibels, levels = 10 * np.log10(found.gain[:, 0]), MAX_REBUILDS // len(np.unique(batch.noise_var))
-        step = max(GAIN_STEP_DB, np.ptp(decibels) / max(levels - 2, 1))
+        decibels, levels = 10 * np.log10(found.gain), MAX_REBUILDS // len(np.unique(batch.noise_var))
+        step = max(GAIN_STEP_DB, np.ptp(decibels) / max(levels - 2, 1) * (self.design.n_rows == 1))
         return dataclasses.replace(batch, gain=10 ** (np.round(decibels / step) * step / 10))
 
     def _groups(self, batch: Batch) -> Iterator[tuple[Array, GaussianMixture]]:
         if self.prior.batch_length:
             yield from ((np.array([t]), self.prior.mixture_of(t)) for t in range(len(batch)))
             return
-        levels, group = np.unique(batch.noise_var + 1j * batch.gain, return_inverse=True)
-        if len(levels) > MAX_REBUILDS:
+        levels, group = np.unique(np.c_[batch.noise_var, batch.gain], axis=0, return_inverse=True)
+        if len(levels) > MAX_REBUILDS and self.design.n_rows == 1:  # the tables of several rows are small
             raise ValueError(
                 f"noise_var and gain take {len(levels)} different values; expected at most {MAX_REBUILDS}, as exact "
                 "selection and 'blmmse' rebuild their tables for each. Use selection='fast' with 'map', 'ep' or 'em'"
             )
-        yield from ((np.flatnonzero(group == i), self.prior.mixture_of(0)) for i in range(len(levels)))
+        yield from ((np.flatnonzero(group.ravel() == i), self.prior.mixture_of(0)) for i in range(len(levels)))

@@ -50,6 +50,16 @@ class Options:
     def design(self, prior: Prior, receiver: Receiver) -> Design:
         """The sizes and choices that they come to."""
         n, (count, rank, structure, path) = prior.n_antennas, prior.sizes(self.path)
+        if prior.n_taps != receiver.n_taps:
+            needed = (
+                "expected a prior from fit_wideband"
+                if prior.n_taps is None
+                else f"expected n_taps={prior.n_taps} (--taps {prior.n_taps})"
+            )
+            raise ValueError(
+                f"the receiver has n_taps={receiver.n_taps}, but the prior has {prior.n_taps or 'no'} taps; {needed}"
+            )
+        rows = receiver.n_users, receiver.n_taps or 1
         front_end = bool((unit_response(receiver, n)[0] == 1).all()), bool(receiver.offsets(n).any())
         choices = self.method, self.selection, path, is_double(self.dtype), receiver.quantizer.is_sign
-        return Design(prior.array_shape, receiver.n_pilots, count, rank, structure, *choices, *front_end)
+        return Design(prior.array_shape, receiver.n_pilots, count, rank, structure, *choices, *front_end, *rows)

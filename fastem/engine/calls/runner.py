@@ -9,8 +9,7 @@ from fastem.common.threads import parallel_map, parallel_spans, spans
 from fastem.engine.calls.batch import Batch, Outputs
 from fastem_kernels import batch as kernels
 from fastem_kernels import flops
-from fastem_kernels.entry import REPORT
-from fastem_kernels.pipeline import OK, Pipeline
+from fastem_kernels.pipeline import OK, REPORT, Pipeline
 from fastem_kernels.runtime.image import Image, methods_of
 from fastem_kernels.selection.exact import Exact
 from fastem_kernels.slot import fields_of
@@ -36,16 +35,17 @@ class Runner:
         self.workspace = Workspace(self.image)
         self.whitening = pipeline.selection.whitening if isinstance(pipeline.selection, Exact) else None
 
+    def details(self, count: int) -> tuple[Array, Array, Array]:
+        """Allocate what `Pipeline.describe` writes."""
+        likelihood, users = self.pipeline.likelihood, self.pipeline.n_users
+        err_var = np.empty((count, likelihood.pilots.n_rows * likelihood.adc.n_antennas), self.real)
+        return err_var, np.empty((count, users)), np.empty((count, len(REPORT) + likelihood.pilots.n_rows), np.int64)
+
     def outputs(self, task: str, count: int, described: bool = False, h: Array | None = None) -> Outputs:
         """Allocate what a task writes."""
-        n, details = self.pipeline.likelihood.adc.n_antennas, count * described
-        return Outputs(
-            h=np.empty((count * (task != "score"), 2 * n), self.real) if h is None else h,
-            err_var=np.empty((details, n), self.real),
-            gain=np.empty((details, 1)),
-            report=np.empty((details, len(REPORT)), np.int64),
-            scores=np.empty((count * (task != "estimate"), self.pipeline.selection.n_components)),
-        )
+        details, n_scores = self.details(count * described), self.pipeline.selection.n_components
+        h = np.empty((count * (task != "score"), 2 * details[0].shape[1]), self.real) if h is None else h
+        return Outputs(h, *details, np.empty((count * (task != "estimate"), n_scores)))
 
     def run(self, task: str, batch: Batch, out: Outputs) -> None:
         """Fill `out`, or raise for the first observation that fails."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from fastem.engine.cost.budget import Budget, path_cost
+from fastem.engine.cost.joint import joint_cost
 from fastem.engine.tables.design import Design
 from fastem.priors.covariance.factored import posterior_flops, posterior_reals, posterior_state
 from fastem_kernels import flops, layout
@@ -81,4 +82,6 @@ METHOD_COSTS: dict[str, Callable[[Design, int], tuple[int, Budget]]] = {
 
 def method_cost(design: Design, n_iter: int) -> tuple[int, Budget]:
     """A method without a formula still runs, and tallies its own operations."""
+    if design.n_rows > 1:
+        return joint_cost(design, max(n_iter, 1), 1)[:2]
     return METHOD_COSTS.get(design.method, ls_cost)(design, n_iter)

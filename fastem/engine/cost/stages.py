@@ -14,10 +14,12 @@ from fastem.common.choices import PATHS, SELECTIONS
 from fastem.engine.calls.dispatcher import Dispatcher
 from fastem.engine.calls.options import is_double
 from fastem.engine.cost.budget import path_cost
+from fastem.engine.cost.joint import joint_cost
 from fastem.engine.cost.methods import map_cost, method_cost
 from fastem.engine.cost.selections import selection_cost
 from fastem.engine.tables.design import Design
-from fastem.engine.tables.methods import METHODS
+from fastem.engine.tables.methods import METHODS, method_of
+from fastem.engine.tables.pilots import pilot_reals
 from fastem.engine.tables.pipeline import selection_of
 from fastem.engine.tables.statistic import LOG_NOISE_GRID
 from fastem.model.receiver import Receiver
@@ -75,7 +77,10 @@ class Cost:
 def _reading_flops(design: Design) -> int:
     """Unpacking, and the statistic. Antennas past the last whole vector are unpacked as scalars."""
     admit = 2 * design.n_pilots * design.width * formulas.adc(design.one_bit, design.offset, design.double)[0]
-    shared = 2 * design.n_pilots * (design.n & -LANES) + admit + design.passes.matched
+    shared = 2 * design.n_pilots * (design.n & -LANES) + admit
+    if design.n_rows > 1:
+        return shared
+    shared += design.passes.matched
     if design.one_bit and not design.offset:
         return shared + formulas.desaturated(design.width, design.ideal)
     return (
@@ -85,14 +90,18 @@ def _reading_flops(design: Design) -> int:
 
 def modelled_cost(design: Design, n_iter: int, n_candidates: int) -> Cost:
     """Compose the cost of every table."""
-    method, kind, item, count = METHODS[design.method], selection_of(design), design.real.itemsize, design.n_components
+    method, kind, item, count = method_of(design), selection_of(design), design.real.itemsize, design.n_components
     selection, (e_flops, solver) = selection_cost(design, n_candidates), method_cost(design, n_iter)
+    selecting = selection.flops
+    if design.n_rows > 1:
+        e_flops, solver, times = joint_cost(design, n_iter, n_candidates)
+        selecting = times * (selection.flops + 2 * design.width)
     setup, held, scratch, transient = solver.setup + selection.setup, solver.held, solver.scratch + selection.scratch, 0
     scouted = method.scouted and not kind.tied
     scratch += scouted * map_cost(design, 0)[1].scratch
-    if method.solves_at or kind.filters or scouted:
+    if method.solves_at or kind.filters or scouted or design.n_rows > 1:
         path = path_cost(design, bool(method.solves_at))
-        shifts = 1 + bool(method.solves_at) + (method.solves_at == "shift")
+        shifts = (design.n_rows == 1) + bool(method.solves_at) + (method.solves_at == "shift")
         setup += count * (path.decompose + shifts * path.factor)
         held += path.held * item + shifts * count * (path.state * item + 8)
         scratch += path.scratch * item
@@ -100,13 +109,12 @@ def modelled_cost(design: Design, n_iter: int, n_candidates: int) -> Cost:
     samples = 2 * design.n_pilots * design.width
     scratch += (5 * design.width + (samples if design.one_bit else 3 * samples + 5 * design.width)) * item + 8 * count
     scratch += (2 if design.one_bit else 4) * design.n_pilots * LANES * item
-    e_bytes = (2 * design.n_pilots + 4 * design.width) * item + design.one_bit * 8 * CALIBRATION_ROW * len(
-        LOG_NOISE_GRID
-    )
+    calibration = (design.one_bit and design.n_rows == 1) * 8 * CALIBRATION_ROW * len(LOG_NOISE_GRID)
+    e_bytes = (pilot_reals(design.n_pilots, design.n_users, design.n_taps) + 4 * design.width) * item + calibration
     n_parameters = count * (1 + design.structure.n_parameters(design.shape, design.rank))
     transient = max(transient, solver.transient, selection.transient) + 16 * n_parameters  # the prior, rescaled
     return Cost(
-        flops=dict(zip(STAGES, (setup, _reading_flops(design) + selection.flops, e_flops, solver.flops), strict=True)),
+        flops=dict(zip(STAGES, (setup, _reading_flops(design) + selecting, e_flops, solver.flops), strict=True)),
         bytes=dict(zip(STAGES, (transient, selection.held, e_bytes, held), strict=True)),
         workspace_bytes=HEADER_BYTES + scratch,
         n_parameters=n_parameters,
@@ -129,12 +137,15 @@ def predict_cost(
     dtype: DTypeLike = np.complex64,
     path: str = "auto",
     array_shape: tuple[int, int] | None = None,
+    n_users: int = 1,
+    n_taps: int = 1,
 ) -> Cost:
     """The cost of an estimator from its sizes, without building it.
 
     Three things depend on the data, and are arguments here: the iterations (for "blmmse", the
     filters applied), the components that the fast selection scores exactly (default: all), and
-    the eigenvalues above the noise, or a factor analyser's rank (default: N).
+    the eigenvalues above the noise, or a factor analyser's rank (default: N). With several users
+    or taps, each row selects twice.
     """
     n, count = checks.count("n_antennas", n_antennas), checks.count("n_components", n_components)
     design = Design(
@@ -148,6 +159,8 @@ def predict_cost(
         path=checks.one_of("path", path, PATHS),
         double=is_double(dtype),
         one_bit=checks.count("n_bits", n_bits) == 1,
+        n_users=checks.count("n_users", n_users),
+        n_taps=checks.count("n_taps", n_taps),
     )
     candidates = count if n_candidates is None else min(checks.count("n_candidates", n_candidates), count)
     return modelled_cost(design, checks.count("n_iter", n_iter), candidates)
@@ -166,11 +179,12 @@ def measured_cost(dispatcher: Dispatcher, stage_flops: Array, n_iter: Array) -> 
         raise ValueError("result is empty; expected at least one estimate")
     pipeline, model, seen = dispatcher.runner.pipeline, modelled_cost(dispatcher.design, 1, 1), set[int]()
     # What the selection shares with the solver counts for the solver.
-    owners = [("e_step", pipeline.gauge), ("m_step", getattr(pipeline.selection, "prior", pipeline.gauge))]
+    rows = getattr(getattr(pipeline.method, "joint", pipeline.method), "rows", pipeline)
+    owners = [("e_step", pipeline.gauge), ("m_step", getattr(rows.selection, "prior", pipeline.gauge))]
     held = dict.fromkeys(STAGES, 0) | {"setup": model.bytes["setup"]}
     for stage, table in [
         *owners,
-        ("selection", pipeline.selection),
+        ("selection", rows.selection),
         ("m_step", pipeline.method),
         ("m_step", pipeline.scout),
     ]:
@@ -183,5 +197,7 @@ def measured_cost(dispatcher: Dispatcher, stage_flops: Array, n_iter: Array) -> 
 
 def typical_observations(prior: Prior, receiver: Receiver) -> Array:
     """Observe seeded draws from a mixture, or white channels of the power of another prior."""
-    rng, count = np.random.default_rng(0), prior.batch_length or DRAWS
-    return receiver.observe(prior.draw(count, rng), rng)
+    rng, rows = np.random.default_rng(0), receiver.matrix.shape[1]
+    count = max((prior.batch_length or DRAWS) // rows, 1)
+    h = prior.draw(count * rows, rng) * np.sqrt(prior.row_gains(receiver, count, 1.0)).reshape(-1, 1)
+    return receiver.observe(h.reshape(count, *receiver.row_shape, -1), rng)

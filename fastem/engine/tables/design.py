@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastem.engine.tables.pilots import pilot_flops
 from fastem.model.lags import Shape
 from fastem.priors.covariance import Covariances
 from fastem_kernels import flops
@@ -26,11 +27,18 @@ class Design:
     one_bit: bool
     ideal: bool = True  # whether all antennas have one response
     offset: bool = False
+    n_users: int = 1
+    n_taps: int = 1
 
     @property
     def n(self) -> int:
         """N."""
         return self.shape[0] * self.shape[1]
+
+    @property
+    def n_rows(self) -> int:
+        """U·L."""
+        return self.n_users * self.n_taps
 
     @property
     def width(self) -> int:
@@ -51,7 +59,8 @@ class Design:
     def passes(self) -> flops.Passes:
         """The operations of the passes over the samples."""
         step = flops.adc(self.one_bit, self.offset, self.double)[1]
-        return flops.passes(self.width, self.n_pilots, 1, flops.vector(self.n_pilots), step, self.ideal)
+        counts = pilot_flops(self.n_pilots, self.n_users, self.n_taps)
+        return flops.passes(self.width, self.n_pilots, self.n_rows, counts, step, self.ideal)
 
     def __post_init__(self) -> None:
         if self.path == "fft" and self.structure.path != "fft":

@@ -5,18 +5,18 @@ from numpy.typing import DTypeLike
 
 from fastem.common.checks import Array
 from fastem.engine.tables.adc import adc_table
+from fastem.engine.tables.pilots import pilot_flops, pilot_norm, pilots_table, unit_matrix
 from fastem.model.receiver import Receiver
 from fastem_kernels import flops, layout
 from fastem_kernels.likelihood import MAX_NOISE, MIN_NOISE, Derivatives, Likelihood, Response
 from fastem_kernels.linear import padded
-from fastem_kernels.pilots.vector import Vector
 from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.runtime.table import Scratch
 
 
 def unit_pilots(receiver: Receiver) -> Array:
-    """a / ‖a‖."""
-    return receiver.pilots / np.linalg.norm(receiver.pilots)
+    """a / ‖a‖, for one row."""
+    return unit_matrix(receiver)[:, 0]
 
 
 def unit_response(receiver: Receiver, n: int) -> tuple[Array, float]:
@@ -28,18 +28,19 @@ def unit_response(receiver: Receiver, n: int) -> tuple[Array, float]:
 
 def normalised(receiver: Receiver, n: int, power: float) -> tuple[float, float]:
     """The physical size of a normalised sample, and the normalised noise s, for channels of this power."""
-    unit = float(np.linalg.norm(receiver.pilots) * np.sqrt(power)) * unit_response(receiver, n)[1]
+    unit = pilot_norm(receiver) * power**0.5 * unit_response(receiver, n)[1]
     return unit, min(max(receiver.noise_var / unit / unit, MIN_NOISE), MAX_NOISE)
 
 
 def likelihood_table(receiver: Receiver, n: int, power: float, floor: float, real: DTypeLike) -> Likelihood:
     """The likelihood of channels of this power."""
     adc, width, response = adc_table(receiver, n, real), padded(n), unit_response(receiver, n)[0]
-    pilots = Vector(
-        n_pilots=adc.n_pilots, n_rows=1, width=width, values=layout.flat(unit_pilots(receiver).view(float), real)
+    pilots, counts = (
+        pilots_table(receiver, width, real),
+        pilot_flops(adc.n_pilots, receiver.n_users, receiver.n_taps or 1),
     )
     ideal = bool((response == 1).all())
-    passes = flops.passes(width, adc.n_pilots, 1, flops.vector(adc.n_pilots), adc.step_flops, ideal)
+    passes = flops.passes(width, adc.n_pilots, pilots.n_rows, counts, adc.step_flops, ideal)
     return Likelihood(
         adc=adc,
         pilots=pilots,
@@ -50,7 +51,7 @@ def likelihood_table(receiver: Receiver, n: int, power: float, floor: float, rea
         floor=floor,
         matched_flops=passes.matched,
         e_step_flops=passes.e_step,
-        turned=Scratch(0 if ideal else 2 * width),
+        turned=Scratch(0 if ideal else 2 * pilots.n_rows * width),
         block=Scratch(2 * adc.n_pilots * LANES),
     )
 

@@ -3,11 +3,12 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_solve
 
+from fastem.engine.tables.design import Design
+from fastem.engine.tables.joint import Fields, joint_blmmse_table, joint_em_table, joint_ls_table, joint_table, rooms
 from fastem.engine.tables.likelihood import derivatives_table
 from fastem.engine.tables.selections import cholesky, selection_kind
 from fastem.engine.tables.shared import Shared
@@ -28,12 +29,7 @@ from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.selection.base import Selection
 
-Fields = dict[str, Any]  # those of every `Method`
 EP_COMPONENTS = 8
-
-
-def _scratch(size: int, *names: str) -> Fields:
-    return {name: Scratch(size) for name in names}
 
 
 def start_scale(receiver: Receiver) -> float:
@@ -51,7 +47,7 @@ def em_table(shared: Shared, selection: Selection, fields: Fields) -> Method:
     size = 2 * shared.design.width
     return Em(
         **fields,
-        **_scratch(size, "matched", "update"),
+        **rooms(Scratch, size, "matched", "update"),
         start_scale=start_scale(shared.receiver),
         prior=shared.structure,
     )
@@ -62,7 +58,7 @@ def map_table(shared: Shared, selection: Selection, fields: Fields) -> Method:
 
     width = shared.design.width
     descent = Descent(
-        **_scratch(4 * width, "point", "direction", "step"),
+        **rooms(Scratch, 4 * width, "point", "direction", "step"),
         gradient=Scratch(2 * width),
         hessian=Scratch(3 * width),
         width=width,
@@ -72,7 +68,7 @@ def map_table(shared: Shared, selection: Selection, fields: Fields) -> Method:
     reading = GainReading(descent=descent, gauge=shared.gauge, adaptive=shared.prior.adapts)
     return Map(
         **fields,
-        **_scratch(2 * width, "pseudo", "linear"),
+        **rooms(Scratch, 2 * width, "pseudo", "linear"),
         descent=descent,
         reading=reading,
         selection=selection,
@@ -91,11 +87,11 @@ def ep_table(shared: Shared, selection: Selection, fields: Fields) -> Method:
         **moments,
         **seen,
         pilots=layout.flat(shared.pilots.view(float), shared.real),
-        **_scratch(2 * samples, "sites", "best_sites"),
-        **_scratch(samples, "cavity_mean", "cavity_variance", "cavity_precision", "slope", "curvature"),
-        **_scratch(3 * width, "precision"),
-        **_scratch(2 * width, "natural", "update"),
-        **_scratch(width, "variance", "mixed_variance"),
+        **rooms(Scratch, 2 * samples, "sites", "best_sites"),
+        **rooms(Scratch, samples, "cavity_mean", "cavity_variance", "cavity_precision", "slope", "curvature"),
+        **rooms(Scratch, 3 * width, "precision"),
+        **rooms(Scratch, 2 * width, "natural", "update"),
+        **rooms(Scratch, width, "variance", "mixed_variance"),
         posterior=posterior_table(shared.root),
         n_components=len(shared.log_weights),
         max_components=EP_COMPONENTS,
@@ -133,8 +129,8 @@ def gamp_table(shared: Shared, selection: Selection, fields: Fields) -> Method:
     design, width = shared.design, shared.design.width
     return Gamp(
         **fields,
-        **_scratch(2 * width, "x", "pseudo", "update"),
-        **_scratch(2 * design.n_pilots * width, "residual", "mean", "precision", "slope", "curvature"),
+        **rooms(Scratch, 2 * width, "x", "pseudo", "update"),
+        **rooms(Scratch, 2 * design.n_pilots * width, "residual", "mean", "precision", "slope", "curvature"),
         pilots=layout.flat(shared.pilots.view(float), shared.real),
         dft=layout.dft_table(design.shape, shared.real),
         model=DoubleScratch(2 * TERMS + 1),
@@ -168,6 +164,13 @@ class MethodKind:
         return dataclasses.replace(self, tol=self.tol if tol is None else tol, max_iter=max_iter or self.max_iter)
 
 
+JOINT_METHODS = {  # for several rows
+    "map": MethodKind(joint_table, tol=1e-2, max_iter=100, any_front_end=True),
+    "ep": MethodKind(joint_table, tol=3e-3, max_iter=200, any_front_end=True),
+    "em": MethodKind(joint_em_table, any_front_end=True, slack=0.1),
+    "blmmse": MethodKind(joint_blmmse_table, tied=True, slack=0.0),
+    "ls": MethodKind(joint_ls_table),
+}
 METHODS = {
     "map": MethodKind(map_table, floor=1.0, solves_at="shift", any_front_end=True),
     "em": MethodKind(em_table, solves_at="noise", any_front_end=True, scouted=True, slack=0.1),
@@ -179,3 +182,22 @@ METHODS = {
     "ls": MethodKind(ls_table, selects=False),
 }
 SCOUT = METHODS["map"].stopping(1e-2, 60)
+
+
+def method_of(design: Design) -> MethodKind:
+    """The method that runs, or a refusal that names another."""
+    if design.n_rows == 1:
+        return METHODS[design.method]
+    several = "several users" if design.n_taps == 1 else "taps"
+    if design.method not in JOINT_METHODS:
+        raise ValueError(
+            f"method is {design.method!r}, which cannot take {several}; expected 'map', or 'ls' for no training"
+        )
+    if design.selection == "exact" and design.n_components > 1:
+        raise ValueError(f"selection is 'exact', which cannot take {several}; expected 'fast'")
+    if design.method == "blmmse" and design.n_components > 1:
+        raise ValueError(
+            f"method is 'blmmse' with {design.n_components} components; with {several} it takes one Gaussian. "
+            "Use prior.single_gaussian(), fit one component, or use method='map'"
+        )
+    return JOINT_METHODS[design.method]

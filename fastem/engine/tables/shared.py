@@ -43,7 +43,11 @@ class Shared:
         self.unit, self.noise = normalised(receiver, design.n, prior.power)
         self.law = law_of(receiver.quantizer, self.unit)
         self.likelihood = likelihood_table(receiver, design.n, prior.power, floor, self.real)
-        self.gauge = gauge_table(self.likelihood, receiver, prior.path_loss or UNKNOWN, self.real)
+
+    @cached_property
+    def gauge(self) -> Gauge:
+        """One row's statistic and gain."""
+        return gauge_table(self.likelihood, self.receiver, self.prior.path_loss or UNKNOWN, self.real)
 
     @cached_property
     def conditional(self) -> tuple[Selection, Structure, Root] | None:
@@ -66,15 +70,17 @@ class Shared:
         """The filters, with stored states for the receiver's own noise level."""
         if self.conditional:
             return self.conditional[1]
+        if self.design.n_rows > 1:  # each row has a shift of its own
+            return self._filters(None)
         spread, shift = typical_shifts(self.receiver, self.prior.power, self.floor, self.real)
         solving = {"noise": self.noise / self.likelihood.peak, "shift": shift, None: None}[self.solves_at]
-        table = (
-            dense_table(self.covariances, self.real, solving, self.negligible)
-            if self.design.dense
-            else self.covariances.table(self.real)
-        )
         shifts = [scoring_spread(spread, shift)] + [solving or 0.0] * bool(solving)
-        return with_states(table, self.real, shifts + [spread] * (self.solves_at == "shift"))
+        return with_states(self._filters(solving), self.real, shifts + [spread] * (self.solves_at == "shift"))
+
+    def _filters(self, shift: float | None) -> Structure:
+        if self.design.dense:
+            return dense_table(self.covariances, self.real, shift, self.negligible)
+        return self.covariances.table(self.real)
 
     @cached_property
     def root(self) -> Root:

@@ -90,7 +90,9 @@ def typical_shifts(
     rng, n = np.random.default_rng(0), receiver.n_antennas or PROBE_ANTENNAS
     likelihood = likelihood_table(receiver, n, power, floor, real)
     statistic = statistic_table(likelihood, receiver, real)
-    r = receiver.observe(rng.standard_normal(2 * n).view(complex) * np.sqrt(gain * power / 2), rng)
+    r = receiver.observe(
+        rng.standard_normal((*receiver.row_shape, 2 * n)).view(complex) * np.sqrt(gain * power / 2), rng
+    )
     slot = CompiledSlot(Image(statistic, real), noise_var=receiver.noise_var)
     slot[likelihood.adc.samples][:] = layout.planes(r / abs(receiver.quantizer.levels).max(), real)
     slot.call(likelihood, "set_gain", gain)

@@ -32,6 +32,7 @@ class PathCost:
     scratch: int
     factor: int  # operations for each component and stored shift
     decompose: int = 0  # and for each component, before that
+    freedom: int = 0  # operations of tr W
 
 
 def common_fields(n: int, powers: Array, state_size: int, real: DTypeLike) -> dict[str, Any]:
@@ -142,6 +143,11 @@ class Covariances(ABC):
     def periodograms(self, grid: Shape) -> Array:
         """fᴴ C f / N for the steering vector f of each frequency on a grid."""
         return np.maximum(lags.to_spectra(self.lag_sums(), self.shape, grid) / self.n, 0)
+
+    def concentrations(self) -> Array:
+        """About tr C² / (tr C)² of each component, from its stationary part."""
+        energies = np.sum(abs(self.lag_sums()) ** 2 / lags.pair_counts(self.shape), axis=(1, 2))
+        return energies / np.maximum(self.n * self.powers(), 1e-150) ** 2
 
     def roots(self) -> Iterator[tuple[Array, Array]]:
         """Each component as B Bᴴ + diag(d), the strongest columns of B first."""

@@ -11,6 +11,7 @@ from fastem.model.lags import Shape
 from fastem.priors.covariance.base import Covariances, PathCost, common_fields
 from fastem_kernels import flops, layout
 from fastem_kernels.linear import padded
+from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.structure import spectral
 
 # Where the FFT path overtakes the dense one in bench/test_kernels.py: for powers of two, and otherwise
@@ -64,7 +65,14 @@ class Circulant(Covariances):
         width, tables = padded(shape[0] * shape[1]), layout.dft_reals(shape)
         shrink, factor = flops.circulant_shrink(width, layout.dft_flops(shape)), flops.gains(width, double)
         return PathCost(
-            shrink, shrink + flops.dot(2 * width), width, count * width + tables, 2 * width + tables // 2, factor
+            shrink,
+            shrink + flops.dot(2 * width),
+            width,
+            count * width + tables,
+            2 * width + tables // 2,
+            factor,
+            0,
+            width + LANES,
         )
 
     def table(self, real: DTypeLike) -> spectral.Circulant:

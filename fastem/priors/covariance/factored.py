@@ -99,10 +99,20 @@ class Factored(Covariances):
     @classmethod
     def path_cost(cls, shape: Shape, count: int, rank: int, double: bool) -> PathCost:
         n = shape[0] * shape[1]
-        (held, scratch), (condition, mean, _) = posterior_reals(n, count, rank), posterior_flops(n, rank, double)
+        (held, scratch), (condition, mean, marginals) = (
+            posterior_reals(n, count, rank),
+            posterior_flops(n, rank, double),
+        )
         shrink, state = mean + flops.combine(2 * padded(n)), posterior_state(n, rank)
         return PathCost(
-            shrink, shrink + flops.dot(2 * padded(n)), state, held, scratch + state + 5 * padded(n), condition
+            shrink,
+            shrink + flops.dot(2 * padded(n)),
+            state,
+            held,
+            scratch + state + 5 * padded(n),
+            condition,
+            0,
+            marginals + 3 * padded(n),
         )
 
     def table(self, real: DTypeLike) -> factored.Factored:

@@ -57,8 +57,11 @@ def dense_cost(n: int, count: int, rank: int, double: bool, filtered: bool, mirr
     """The cost of `dense_table`, where `rank` eigenvalues rise above the noise."""
     width = padded(n)
     panel, mirror = flops.panel(width, mirrored), mirrored * flops.mirror(width)
+    analysis = padded(rank) // LANES * (panel + 2 * LANES)
+    synthesis = width // LANES * flops.panel(-(-rank // 4) * 4, mirrored)
     return PathCost(
-        shrink=width // LANES * panel + 2 * mirror,
+        shrink=(width // LANES * panel if filtered else analysis + synthesis) + 2 * mirror,
+        freedom=width + LANES,
         score=padded(rank) // LANES * (panel + flops.scored_panel(double)) + LANES + mirror,
         state=width,
         held=count * (width + (2 + filtered) * (1 if mirrored else 2) * width**2),

@@ -40,7 +40,7 @@ def toeplitz_table(columns: toeplitz.Columns, n: int, real: DTypeLike) -> toepli
     """The Gohberg–Semencul path."""
     grid = layout.grid_table((1, n), layout.convolution_shape((1, n)), real)
     return toeplitz.Toeplitz(
-        **common_fields(n, columns.stored[:: 2 * columns.plane], 4 * grid.fft.size + grid.width, real),
+        **common_fields(n, columns.stored[:: 2 * columns.plane], 4 * grid.fft.size + grid.width + LANES, real),
         columns=columns,
         grid=grid,
         levinson_flops=levinson_flops(n),
@@ -113,7 +113,7 @@ class Toeplitz(Covariances):
         shrink, column = flops.toeplitz_shrink(width, size, fft), (2 if double else 4) * (width + LANES)
         held, scratch = count * column + 2 * size, 8 * size + 3 * width + 2 * column
         return PathCost(
-            shrink, shrink + flops.dot(2 * width), 4 * size + width, held, scratch, levinson_flops(n) + 2 * fft
+            shrink, shrink + flops.dot(2 * width), 4 * size + width + LANES, held, scratch, levinson_flops(n) + 2 * fft
         )
 
     def table(self, real: DTypeLike) -> Structure:

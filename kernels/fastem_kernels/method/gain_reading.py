@@ -40,7 +40,7 @@ class GainReading(Table):
         # The best of K components finds about log K more in pure noise than any one does.
         noise, dof = shift * (freedom + min(freedom, 1.0) * math.log(n_components)), max(freedom, 1.0)
         change, variance = posterior(
-            centre * shown, self.gauge.variance * shown * shown, energy, signal, noise, dof, doubt
+            centre * shown, self.gauge.variance * shown * shown, energy, signal, noise, dof, doubt, 1.0
         )
         # A channel below the noise's own scatter goes unseen, whatever its gain is taken to be.
         hidden = noise / (signal * math.exp(change) + noise)

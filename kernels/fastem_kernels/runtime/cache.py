@@ -11,14 +11,10 @@ import os
 import re
 import sys
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import llvmlite
 import numba
-
-from fastem_kernels.runtime import private
 
 PACKAGE = Path(__file__).parent.parent
 
@@ -55,38 +51,28 @@ def folders() -> list[Path]:
     return [root / f"fastem-{FINGERPRINT}" for root in roots]
 
 
-class DiskCache:
-    """Takes the place of a Numba dispatcher's cache."""
+def key(what: str) -> str:
+    """The name of an entry."""
+    return hashlib.sha256(f"{what}{settings()}".encode()).hexdigest()[:32]
 
-    cache_path = None
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.name = f"{function.__module__}.{function.__qualname__}"
+def read(name: str) -> bytes | None:
+    """Return a stored object, or None if it is missing or damaged."""
+    for folder in folders():
+        with contextlib.suppress(OSError):
+            stored = (folder / f"{name}.nbc").read_bytes()
+            if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+                return stored[32:]
+    return None
 
-    def _file(self, signature: Any, context: Any) -> str:
-        key = f"{self.name}{signature}{private.machine(context)}{settings()}"
-        return hashlib.sha256(key.encode()).hexdigest()[:32] + ".nbc"
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """Return the stored compilation, or None if it is missing or damaged."""
-        for folder in folders():
-            with contextlib.suppress(OSError):
-                stored = (folder / self._file(signature, context)).read_bytes()
-                if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-                    return private.rebuild(context, stored[32:])
-        return None
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        """Store a compilation in the first writable folder, if there is one."""
-        payload = private.dump(result)
-        for folder in folders():
-            with contextlib.suppress(OSError):
-                folder.mkdir(parents=True, exist_ok=True)
-                with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
-                    file.write(hashlib.sha256(payload).digest() + payload)
-                Path(file.name).chmod(0o644)
-                Path(file.name).replace(folder / self._file(signature, result.target_context))
-                return
-
-    def flush(self) -> None:
-        """Keep everything: an entry cannot go stale."""
+def write(name: str, code: bytes) -> None:
+    """Store an object in the first writable folder, if there is one."""
+    for folder in folders():
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
+                file.write(hashlib.sha256(code).digest() + code)
+            Path(file.name).chmod(0o644)
+            Path(file.name).replace(folder / f"{name}.nbc")
+            return

@@ -26,7 +26,7 @@ def methods_of(cls: Any, real: np.dtype) -> dict[str, Any]:
         prototype = ctypes.CFUNCTYPE(
             *(scalars.get(t, ctypes.c_size_t) for t in (signature.return_type, *signature.args))
         )
-        address = callback(getattr(cls, name), signature).address
+        address = callback(getattr(cls, name), signature)
         methods[name] = prototype(address)
         methods[name].address = address
     return methods

@@ -11,10 +11,11 @@ from typing import Annotated, Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import lower_builtin, models, register_model
 from numpy.typing import DTypeLike, NDArray
 
-from fastem_kernels.runtime.compiler import INLINED
+from fastem_kernels.runtime.compiler import generated
+from fastem_kernels.runtime.private import AbstractTemplate, infer_global
 
 Reals = Annotated[NDArray[Any], "real"]  # float32 or float64, as the estimator's dtype says
 Singles = Annotated[NDArray[Any], "float32"]
@@ -44,56 +45,59 @@ def aligned(size: int, dtype: DTypeLike) -> NDArray[Any]:
     return raw[start : start + n_bytes].view(dtype)
 
 
-@intrinsic
-def _advance(_: Any, x: Any, count: Any) -> Any:
-    return x(x, types.intp), lambda context, builder, _, args: builder.gep(args[0], [args[1]])
+@infer_global(operator.getitem)
+class _Tail(AbstractTemplate):
+    def generic(self, args: Any, _: Any) -> Any:
+        return args[0](*args) if isinstance(args[0], Flat) and isinstance(args[1], types.SliceType) else None
 
 
-@overload(operator.getitem, jit_options=INLINED, strict=False)
-def _tail(x: Any, index: Any) -> Any:
-    if isinstance(x, Flat) and isinstance(index, types.SliceType):
-        return lambda x, index: _advance(x, index.start)
-    return None
+@lower_builtin(operator.getitem, Flat, types.SliceType)
+def _tail(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.gep(args[0], [builder.extract_value(args[1], 0)])
 
 
 def reinterpret(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    """Generate code that reads an address, pointer or array as a pointer of the result type."""
-    source, value = signature.args[0], args[0]
-    target = context.get_value_type(signature.return_type)
-    if isinstance(source, types.Array):
-        value = context.make_array(source)(context, builder, value).data
+    """Generate code that reads an address or a pointer as a pointer of the result type."""
+    value, target = args[0], context.get_value_type(signature.return_type)
     if isinstance(value.type, ir.IntType):
         return builder.inttoptr(value, target)
     return builder.bitcast(value, target)
 
 
 def _view_as(dtype: Any) -> Any:
-    @intrinsic
-    def cast(_: Any, source: Any) -> Any:
-        return Flat(dtype)(source), reinterpret
-
     def view(source: Any) -> NDArray[Any]:
         if isinstance(source, np.ndarray):
             return source.reshape(-1).view(str(dtype))
         endless: Any = (ctypes.c_uint8 * (1 << 40)).from_address(int(source))
         return np.frombuffer(endless, str(dtype))
 
-    overload(view, jit_options=INLINED)(lambda source: lambda source: cast(source))
+    generated(view, lambda source: Flat(dtype), reinterpret)
     return view
 
 
 as_singles = _view_as(types.float32)
 as_doubles = _view_as(types.float64)
+as_ints = _view_as(types.int64)
 as_bytes = _view_as(types.uint8)
 
 
-@intrinsic
-def as_reals(_: Any, source: Any, model: Any) -> Any:
-    """Read an array as flat reals of the precision of the real or complex array `model`. Compiled only."""
-    return Flat(getattr(model.dtype, "underlying_float", model.dtype))(source, model), reinterpret
+def as_reals(address: int, model: Any) -> Reals:
+    """Read memory as reals of the precision of a table. Compiled only."""
+    raise NotImplementedError
 
 
-@intrinsic
-def address_of(_: Any, pointer: Any) -> Any:
+def address_of(pointer: Any) -> int:
     """The address in a flat array or a table. Compiled only."""
-    return types.int64(pointer), lambda context, builder, _, args: builder.ptrtoint(args[0], ir.IntType(64))
+    raise NotImplementedError
+
+
+def call_c(function: int, argument: int) -> int:
+    """Call the C function at an address, with one word. Compiled only."""
+    raise NotImplementedError
+
+
+_WORD = ir.IntType(64)
+_UNARY = ir.FunctionType(_WORD, [_WORD]).as_pointer()
+generated(as_reals, lambda address, model: Flat(model.real), reinterpret)
+generated(address_of, lambda pointer: types.int64, lambda context, builder, _, args: builder.ptrtoint(args[0], _WORD))
+generated(call_c, lambda *_: types.int64, lambda context, b, _, args: b.call(b.inttoptr(args[0], _UNARY), [args[1]]))

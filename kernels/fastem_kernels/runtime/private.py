@@ -1,73 +1,165 @@
-"""Every use of Numba's private interfaces. Those that only the cache needs may be missing."""
+"""Every use of Numba's private interfaces.
 
+The typing templates are needed. The rest translates a kernel to LLVM IR by Numba's own stages, without the passes,
+wrappers and machine code that Numba would make for every callee. If any of it is missing, `numba.cfunc` serves.
+"""
+
+import copy
 import importlib
-import pickle
+import operator
 from collections.abc import Callable
+from functools import cache, cached_property
+from types import SimpleNamespace
 from typing import Any
 
-from numba.core.ccallback import CFunc
+from llvmlite import ir
+from numba import types
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, Signature, infer_global
 
 __all__ = ["AbstractTemplate", "AttributeTemplate", "Signature", "infer_global"]
 
-# What each job needs, as "module:attribute".
-NEEDS = {
-    "cache": (
-        "numba.core.compiler:CompileResult._rebuild",
-        "numba.core.compiler:CompileResult._reduce",
-        "numba.core.serialize:dumps",
-        "numba.core.codegen:CPUCodegen.magic_tuple",
-        "numba.core.caching:NullCache.load_overload",
-        "numba.core.caching:NullCache.save_overload",
-    ),
-    "fork": ("numba.core.compiler_lock:global_compiler_lock._lock",),
-}
+NEEDS = (
+    "bytecode:ByteCode",
+    "bytecode:FunctionIdentity",
+    "callconv:create_error_model",
+    "compiler:Flags",
+    "compiler_lock:global_compiler_lock",
+    "cpu_options:FastMathOptions",
+    "funcdesc:PythonFunctionDescriptor",
+    "interpreter:Interpreter",
+    "ir:Assign",
+    "ir:Const",
+    "ir:Global",
+    "lowering:Lower",
+    "postproc:PostProcessor",
+    "registry:cpu_target",
+    "rewrites.static_getitem:RewriteConstGetitems",
+    "targetconfig:ConfigStack",
+    "typed_passes:type_inference_stage",
+)
 
 
-def find(name: str) -> Any:
-    """The object of this name, or None."""
-    module, _, path = name.partition(":")
+def _find(name: str) -> Any:
+    module, _, attribute = name.partition(":")
     try:
-        found = importlib.import_module(module)
-        for attribute in path.split("."):
-            found = getattr(found, attribute)
+        return getattr(importlib.import_module(f"numba.core.{module}"), attribute)
     except (ImportError, AttributeError):
         return None
-    return found
 
 
-def missing(job: str) -> list[str]:
-    """What this Numba lacks for a job."""
-    return [name for name in NEEDS[job] if find(name) is None]
+MISSING = [f"numba.core.{name}" for name in NEEDS if _find(name) is None]
+core = SimpleNamespace(**{name.partition(":")[2]: _find(name) for name in NEEDS})
+compiler_lock = getattr(core.global_compiler_lock, "_lock", None)
 
 
-def compiler_lock() -> Any:
-    """The lock that Numba holds while it compiles, or None."""
-    return find(NEEDS["fork"][0])
+class Translation:
+    """A function for some argument types. It is typed at once, and lowered on demand. It is its own code library."""
+
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], result: Any, fastmath: Any) -> None:
+        identity, self.context = core.FunctionIdentity.from_function(function), _context(fastmath)
+        self.code = core.Interpreter(identity).interpret(core.ByteCode(identity))
+        core.PostProcessor(self.code).run()
+        for block in self.code.blocks.values():
+            for step in block.find_insts(core.Assign):  # a global would fix the type of the variable that takes it
+                if isinstance(step.value, core.Global) and isinstance(step.value.value, int | float):
+                    step.value = core.Const(step.value.value, step.loc)
+            if (rewrite := core.RewriteConstGetitems()).match(self.code, block, None, None):  # for mixed tuples
+                block.body = rewrite.apply().body
+        self.typing = core.type_inference_stage(self.context.typing_context, self.context, self.code, arguments, result)
+        self.signature = self.typing.return_type(*arguments)
+        self.modules: list[Any] = []
+        self.callees: dict[Any, None] = {}
+
+    @cached_property
+    def descriptor(self) -> Any:
+        """Lower the function, and return what a call needs."""
+        kinds, result, calls = self.typing.typemap, self.typing.return_type, self.typing.calltypes
+        descriptor = core.PythonFunctionDescriptor.from_specialized_function(
+            self.code, kinds, result, calls, mangler=self.context.mangler, inline=True, noalias=False, abi_tags=()
+        )
+        with self.context.push_code_library(self):
+            _lowering()(self.context, self, descriptor, self.code, metadata={}).lower()
+        return descriptor
+
+    def create_ir_module(self, name: str) -> Any:
+        """As a code library."""
+        return self.context.create_module(name)
+
+    def add_ir_module(self, module: Any) -> None:
+        """As a code library."""
+        self.modules.append(module)
+
+    def add_linking_library(self, library: Any) -> None:
+        """As a code library."""
+        self.callees[library] = None
+
+    def get_llvm_str(self) -> str:
+        """As a code library."""
+        return self._text
+
+    @cached_property
+    def _text(self) -> str:
+        return str(self.modules[0])
+
+    def call(self, context: Any, builder: Any, arguments: Any) -> Any:
+        """Emit a call. Kernels raise nothing, so its status is dropped."""
+        context.add_linking_libs([self])
+        return context.call_internal_no_propagate(builder, self.descriptor, self.signature, arguments)[1]
+
+    def libraries(self) -> dict[Any, None]:
+        """This one and all that it calls."""
+        found: dict[Any, None] = {self: None}
+        for callee in self.callees:
+            found |= callee.libraries() if isinstance(callee, Translation) else {callee: None}
+        return found
 
 
-def new_callback(function: Callable[..., Any], signature: Any, flags: dict[str, Any]) -> Any:
-    """A `cfunc` that is not compiled yet."""
-    return CFunc(function, (signature.args, signature.return_type), {}, dict(flags))
+@cache
+def _context(fastmath: tuple[str, ...]) -> Any:
+    target = core.cpu_target.target_context
+    target.refresh()
+    typing = copy.copy(target.typing_context)  # it remembers each call's signature, which Numba would search anew
+    search = target.typing_context.resolve_function_type
+    recall = cache(lambda function, args: search(function, args, {}))
+    typing.resolve_function_type = lambda f, args, named: (
+        search(f, args, named) if named or isinstance(f, str) else recall(f, tuple(args))
+    )
+    flags = {"fastmath": core.FastMathOptions(set(fastmath)), "error_model": core.create_error_model("numpy", target)}
+    return target.subtarget(**flags, enable_nrt=False, typing_context=typing)
 
 
-def replace_cache(compiled: Any, cache: Any) -> None:
-    """Give a dispatcher or a callback our cache, if it can take it."""
-    if hasattr(compiled, "_cache") and not missing("cache"):
-        compiled._cache = cache
+@cache
+def _lowering() -> Any:
+    class Lowering(core.Lower):
+        """Takes an operator's signature from type inference."""
+
+        def lower_binop(self, result: Any, expression: Any, operation: Any) -> Any:
+            signature = self.fndesc.calltypes[expression]
+            if operation is operator.pow or signature.args[0] == types.boolean:
+                return super().lower_binop(result, expression, operation)
+            sides = zip((expression.lhs, expression.rhs), signature.args, strict=True)
+            values = [self._cast_var(side, kind) for side, kind in sides]
+            value = self.context.get_function(operation, signature)(self.builder, values)
+            return self.context.cast(self.builder, value, signature.return_type, result)
+
+    return Lowering
 
 
-def dump(result: Any) -> bytes:
-    """Serialise a compilation."""
-    return bytes(find("numba.core.serialize:dumps")(result._reduce()))
+translate = cache(Translation)
 
 
-def rebuild(context: Any, payload: bytes) -> Any:
-    """Load a compilation from `dump`."""
-    context.refresh()
-    return find(NEEDS["cache"][0])(context, *pickle.loads(payload))
-
-
-def machine(context: Any) -> str:
-    """The CPU that code is compiled for."""
-    return str(context.codegen().magic_tuple())
+def c_modules(function: Callable[..., Any], signature: Any, symbol: str, fastmath: tuple[str, ...]) -> list[str]:
+    """The IR of a function with the C calling convention, then that of each function that it calls."""
+    flags = core.Flags()
+    flags.error_model, flags.forceinline, flags.nrt = "numpy", True, False
+    with core.global_compiler_lock, core.ConfigStack().enter(flags):
+        context = _context(fastmath)
+        context.refresh()
+        body = translate(function, signature.args, signature.return_type, fastmath)
+        module, kinds = context.create_module(symbol), map(context.get_value_type, signature.args)
+        wrapper = ir.Function(
+            module, ir.FunctionType(context.get_value_type(signature.return_type), list(kinds)), symbol
+        )
+        builder = ir.IRBuilder(wrapper.append_basic_block())
+        builder.ret(context.call_internal_no_propagate(builder, body.descriptor, body.signature, wrapper.args)[1])
+        return [str(module), *(library.get_llvm_str() for library in body.libraries())]

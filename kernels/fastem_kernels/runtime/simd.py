@@ -15,9 +15,10 @@ from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, models, register_model
 
-from fastem_kernels.runtime.compiler import FASTMATH, Function
+from fastem_kernels.runtime.compiler import FASTMATH, generated
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.private import AbstractTemplate, infer_global
+from fastem_kernels.runtime.slices import Function
 
 LANES = 16
 _INDEX = ir.IntType(32)
@@ -137,14 +138,7 @@ def primitive(emit: Callable[[Emitter], Any], result: Any = None) -> Callable[[F
     """Give a Python function its code. The result is a vector unless `result` names a type."""
 
     def register(function: Function) -> Function:
-        class Typing(AbstractTemplate):
-            key = function
-
-            def generic(self, args: Any, _: Any) -> Any:
-                return (result or VecType(_element(*args)))(*map(types.unliteral, args))
-
-        infer_global(function, types.Function(Typing))
-        lower_builtin(function, types.VarArg(types.Any))(lambda *call: emit(Emitter(*call)))
+        generated(function, lambda *args: result or VecType(_element(*args)), lambda *call: emit(Emitter(*call)))
         return function
 
     return register
@@ -223,6 +217,12 @@ def maximum(a: Vec, b: Vec | float) -> Vec:
 def absolute(x: Vec) -> Vec:
     """The magnitude of each lane."""
     return Vec(abs(x.lanes))
+
+
+@primitive(lambda e: e.builder.fmul(e[0], e[1]))
+def rescaled(x: Vec, unit: float) -> Vec:
+    """x in other units, on its way out. That is not counted as work."""
+    return Vec(x.lanes * _lanes(unit, x))
 
 
 @primitive(lambda e: e.call("sqrt", e[0]))

@@ -18,18 +18,17 @@ from llvmlite import ir
 from numba import types
 from numba.extending import (
     infer_getattr,
-    intrinsic,
     lower_builtin,
     lower_getattr_generic,
     lower_setattr_generic,
     models,
-    overload,
     register_model,
 )
 
-from fastem_kernels.runtime.compiler import INLINED, Function, kernel
+from fastem_kernels.runtime.compiler import generated, kernel
 from fastem_kernels.runtime.memory import Flat, reinterpret
 from fastem_kernels.runtime.private import AbstractTemplate, AttributeTemplate, Signature, infer_global
+from fastem_kernels.runtime.slices import Function
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -117,26 +116,31 @@ def _cell(builder: Any, table: Any, index: int, kind: Any) -> Any:
     return builder.bitcast(builder.gep(words, [ir.IntType(64)(index)]), kind.as_pointer())
 
 
+@cache
+def _attribute(table: TableType, name: str) -> Any:
+    if name in cells(table.cls):
+        return compiled_type(cells(table.cls)[name][1], table.real)
+
+    class Call(AbstractTemplate):
+        key = (TableType, name)
+
+        def generic(self, args: Any, _: Any) -> Any:
+            if name in table.cls.virtuals:
+                call = virtual_signature(table, name)
+            else:
+                function = self.context.resolve_value_type(getattr(table.cls, name))
+                call = function.get_call_type(self.context, (table, *map(types.unliteral, args)), {})
+            return Signature(call.return_type, call.args[1:], table)
+
+    return types.BoundFunction(Call, table) if hasattr(table.cls, name) else None
+
+
 @infer_getattr
 class _Attributes(AttributeTemplate):
     key = TableType
 
     def generic_resolve(self, table: TableType, name: str) -> Any:
-        if name in cells(table.cls):
-            return compiled_type(cells(table.cls)[name][1], table.real)
-
-        class Call(AbstractTemplate):
-            key = (TableType, name)
-
-            def generic(self, args: Any, _: Any) -> Any:
-                if name in table.cls.virtuals:
-                    call = virtual_signature(table, name)
-                else:
-                    function = self.context.resolve_value_type(getattr(table.cls, name))
-                    call = function.get_call_type(self.context, (table, *map(types.unliteral, args)), {})
-                return Signature(call.return_type, call.args[1:], table)
-
-        return types.BoundFunction(Call, table) if hasattr(table.cls, name) else None
+        return _attribute(table, name)
 
 
 @lower_getattr_generic(TableType)
@@ -187,13 +191,8 @@ def _scratch(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 def table_view(cls: type[Table]) -> Any:
     """Make the kernel `view(address, model)` that reads memory as a `cls` of the precision of `model`."""
 
-    @intrinsic
-    def cast(_: Any, address: Any, model: Any) -> Any:
-        real = model.real if isinstance(model, TableType) else getattr(model, "dtype", model)
-        return TableType(cls, real)(address, model), reinterpret
-
     def view(address: Any, model: Any) -> Any:
         return address
 
-    overload(view, jit_options=INLINED)(lambda address, model: lambda address, model: cast(address, model))
+    generated(view, lambda _, model: TableType(cls, getattr(model, "real", None) or model.dtype), reinterpret)
     return view

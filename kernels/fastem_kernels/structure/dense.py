@@ -24,7 +24,7 @@ class Dense(Structure):
     synthesis: Reals  # U in panels
     filters: Reals  # W in panels, for `filter_shift`
     filter_shift: float
-    negligible: float  # eigenvectors of a smaller gain are not read
+    negligible: float  # eigenvectors of no larger gain are not read
     coordinates: Scratch
 
     def enter(self, slot: Slot, x: Reals) -> Reals:
@@ -49,7 +49,7 @@ class Dense(Structure):
         width, x = padded(self.n_antennas), self.enter(slot, x)
         matrices, rank = self.filters, width
         if shift != self.filter_shift:
-            while rank > 4 and state[rank - 4] < self.negligible:
+            while rank > 4 and state[rank - 4] <= self.negligible:
                 rank -= 4
             c = slot[self.coordinates]
             for i in range(0, rank, LANES):

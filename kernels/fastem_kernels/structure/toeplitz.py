@@ -61,7 +61,7 @@ def levinson(column: Doubles, n: int, shift: float, a: Doubles, b: Doubles) -> t
 class Toeplitz(Structure):
     """shift·(C + shift·I)⁻¹ = L(a) L(a)ᴴ − L(b) L(b)ᴴ, with L(·) lower triangular Toeplitz.
 
-    The state holds the spectra of a and b, then diag W.
+    The state holds the spectra of a and b, then diag W, then whether the component is `drowned`.
     """
 
     columns: Columns
@@ -78,7 +78,8 @@ class Toeplitz(Structure):
         a, b = slot[self.predictor], slot[self.reversed]
         error, determinant = levinson(self.columns.of(slot, k), n, shift, a, b)
         weight, remaining, sign = shift / error, 1.0, -1.0
-        if self.is_drowned(slot, k, shift, state):
+        # The strongest eigenvalue lies between 1 and N times the power.
+        if drowned(shift, self.power(slot, k) * math.sqrt(n), state):
             # C has the same form, with a its first column and b that without its first entry.
             column = self.columns.of(slot, k)
             weight, remaining, sign = 1 / max(column[0] * shift, 1e-30), 0.0, 1.0
@@ -97,6 +98,7 @@ class Toeplitz(Structure):
             state[2 * size + i], state[3 * size + i] = br * scale, bi * scale
             remaining += sign * weight * (a[i] * a[i] + a[plane + i] * a[plane + i] - br * br - bi * bi)
             state[4 * size + i] = remaining
+        state[4 * size + padded(n)] = sign
         fft.forward(state)
         fft.forward(state[2 * size :])
         slot.m_flops += self.levinson_flops + 2 * fft.flops
@@ -105,10 +107,6 @@ class Toeplitz(Structure):
     def power(self, slot: Slot, k: int) -> float:
         """Lag zero, also of a column that came with the observation."""
         return self.columns.of(slot, k)[0]
-
-    def is_drowned(self, slot: Slot, k: int, shift: float, x: Reals) -> bool:
-        """The strongest eigenvalue lies between 1 and N times the power."""
-        return drowned(shift, self.columns.of(slot, k)[0] * math.sqrt(self.n_antennas), x)
 
     def project(self, spectrum: Reals, x: Reals, y: Reals) -> None:
         """y ← the spectrum of L(·)ᴴ x, given the spectrum of x."""
@@ -134,7 +132,7 @@ class Toeplitz(Structure):
             store(p, size + i, pi - qi)
         grid.fft.backward(p)
         grid.extract(p, y)
-        direct = self.is_drowned(slot, k, shift, x)
+        direct = state[4 * size + grid.width] > 0
         combine(0.0 if direct else 1.0, x, 1.0 if direct else -1.0, y, y, 2 * grid.width)
         slot.m_flops += flops.toeplitz_shrink(grid.width, size, grid.fft.flops)
 

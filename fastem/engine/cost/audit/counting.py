@@ -32,7 +32,7 @@ class ConventionalFft(Fft):
 def _by_convention(table: Any) -> Any:
     values = {field.name: getattr(table, field.name) for field in dataclasses.fields(table)}
     values |= {name: _by_convention(value) for name, value in values.items() if isinstance(value, Table)}
-    return (ConventionalFft if isinstance(table, Fft) else type(table))(**values)
+    return (ConventionalFft if isinstance(table, Fft) and table.within else type(table))(**values)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,12 +52,15 @@ def count_flops(
     """Estimate one (P, N) observation uncompiled. `all_components` keeps the fast selection from skipping any."""
     runner = runner_of(estimator)
     pipeline, slot = _by_convention(runner.pipeline), PythonSlot(real=runner.real)
-    source, h = np.ascontiguousarray(r, np.complex64), np.empty(2 * r.shape[1], runner.real)
+    source, h = (
+        np.ascontiguousarray(r, np.complex64),
+        np.empty(2 * r.shape[1] * pipeline.likelihood.pilots.n_rows, runner.real),
+    )
     magnitude, noise = abs(float(source[0, 0].real)), noise_var or estimator.receiver.noise_var
     start = Vec.flops
     with np.errstate(all="ignore"):  # lanes that a selection discards may overflow
         pipeline.read(slot, source.view(np.uint8).ravel(), COMPLEX64, *source.strides, magnitude)
-        pipeline.prepare(slot, noise, np.array([gain]))
+        pipeline.prepare(slot, noise, np.full(pipeline.n_users, gain))
         pipeline.select(slot, np.inf if all_components else pipeline.method.window)
         selected = Vec.flops
         pipeline.solve(slot, h)

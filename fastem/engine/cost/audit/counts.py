@@ -13,8 +13,9 @@ from fastem.engine.cost.audit.counting import count_flops
 from fastem.engine.cost.stages import predict_cost
 from fastem.estimator import Estimator
 from fastem.model import lags
+from fastem.model.pilots import orthogonal_pilots, spiral_pilots
 from fastem.model.quantizer import Quantizer
-from fastem.model.receiver import Receiver, spiral_pilots
+from fastem.model.receiver import Receiver
 from fastem.priors.covariance import Circulant, Covariances, Factored, Full, Toeplitz
 from fastem.priors.mixture import GaussianMixture
 
@@ -47,9 +48,11 @@ class Setting:
     n_bits: int = 1
     dtype: str = "complex64"
     rank: int = 5  # of a factor analyser
+    users: int = 1
 
     def __str__(self) -> str:
         extras = f", {self.n_bits} bits" * (self.n_bits > 1) + f", {self.path}" * (self.path != "auto")
+        extras += f", {self.users} users" * (self.users > 1)
         return f"{self.structure}, {self.method}, {self.selection}{extras}, N={self.n}"
 
     def prior(self) -> GaussianMixture:
@@ -68,10 +71,16 @@ class Setting:
             )
         return GaussianMixture(np.full(self.k, 1 / self.k), parts)
 
+    def pilots(self) -> Array:
+        """Orthogonal ones if there are enough."""
+        if self.users > self.p:
+            return np.exp(2j * np.pi * np.random.default_rng(0).random((self.p, self.users)))
+        return orthogonal_pilots(self.p, self.users) if self.users > 1 else spiral_pilots(self.p)
+
     def build(self) -> tuple[Estimator, Array]:
         """An estimator that runs exactly `n_iter` iterations, and an observation at −5 dB."""
         quantizer = Quantizer.uniform(self.n_bits, 4.0) if self.n_bits > 1 else None
-        receiver = Receiver(spiral_pilots(self.p), 3.0, quantizer)
+        receiver = Receiver(self.pilots(), 3.0, quantizer)
         options: dict[str, Any] = {
             "dtype": self.dtype,
             "tol": 0.0,
@@ -79,7 +88,7 @@ class Setting:
             "threads": 1,
             "path": self.path,
         }
-        h = np.random.default_rng(1).standard_normal(2 * self.n).view(complex) * np.sqrt(0.5)
+        h = np.random.default_rng(1).standard_normal((*receiver.row_shape, 2 * self.n)).view(complex) * np.sqrt(0.5)
         return Estimator(self.prior(), receiver, self.method, self.selection, **options), receiver.observe(h, 2)
 
     def predicted(self) -> Any:
@@ -88,7 +97,7 @@ class Setting:
             self.n, self.p, self.k, structure=self.structure, method=self.method, selection=self.selection,
             n_iter=self.k if self.method == "blmmse" else self.n_iter,
             rank=self.rank if self.structure == "factor" else None,
-            n_bits=self.n_bits, dtype=self.dtype, path=self.path,
+            n_bits=self.n_bits, dtype=self.dtype, path=self.path, n_users=self.users,
         )  # fmt: skip
 
 
@@ -105,6 +114,9 @@ FLOP_SETTINGS = (
     Setting("circulant", path="fft", n=32),
     Setting("circulant", "map", "exact", "fft"),
     Setting("factor", "map"),
+    Setting(method="map", k=1, users=2),
+    Setting("toeplitz", "map", path="fft", k=1, users=5, n_bits=3),
+    Setting(method="blmmse", k=1, users=2),
 )
 BYTE_SETTINGS = (
     Setting(n=64, p=16, k=32),
@@ -112,6 +124,7 @@ BYTE_SETTINGS = (
     Setting("toeplitz", "map", path="fft", n=500, p=4, k=32),
     Setting("circulant", "map", "exact", "fft", n=256, p=8, k=32),
     Setting("factor", "ep", n=64, p=8, k=32, rank=16),
+    Setting(method="map", n=64, p=16, k=32, users=4),
 )
 
 
@@ -123,8 +136,9 @@ def compare_flops(setting: Setting) -> Iterator[Comparison]:
     """The model from sizes, and the compiled kernels' tally, each against the count."""
     (estimator, r), model = setting.build(), setting.predicted()
     count = count_flops(estimator, r, all_components=True)
-    yield _same(f"{setting}: selection FLOPs from sizes", model.flops["selection"], count.selection)
-    yield _same(f"{setting}: solver FLOPs from sizes", model.flops["e_step"] + model.flops["m_step"], count.solver)
+    if setting.users == 1:  # several select as they solve
+        yield _same(f"{setting}: selection FLOPs from sizes", model.flops["selection"], count.selection)
+    yield _same(f"{setting}: all FLOPs from sizes", model.total_flops, count.selection + count.solver)
     count = count_flops(estimator, r)
     yield _same(f"{setting}: FLOPs of a result", int(estimator.solve(r).flops), count.selection + count.solver)
 
@@ -138,7 +152,7 @@ def compare_bytes(setting: Setting) -> Iterator[Comparison]:
     tracemalloc.start()
     try:
         estimator = Estimator(
-            prior, Receiver(spiral_pilots(setting.p), 3.0), setting.method, setting.selection, path=setting.path
+            prior, Receiver(setting.pilots(), 3.0), setting.method, setting.selection, path=setting.path
         )
         gc.collect()
         kept, peak = tracemalloc.get_traced_memory()

@@ -1,0 +1,60 @@
+"""One point of a sweep."""
+
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastem.common.checks import Array
+from fastem.engine.tables.methods import METHODS
+from fastem.estimator import Estimator
+from fastem.experiments.results import Point
+from fastem.model.metrics import energies, ratio_with_margin_db
+from fastem.model.rate import sum_rate
+from fastem.model.receiver import Receiver
+from fastem.priors.base import Prior
+
+RATED_SAMPLES = 2**19  # of the first channels, for the sum rate
+
+
+class Settings(NamedTuple):
+    """A curve without its prior."""
+
+    label: str
+    method: str
+    selection: str
+    n_samples: int
+    options: dict[str, Any]
+    gain: float | str | None
+
+
+def measure(
+    h: Array, prior: Prior, settings: Settings, receiver: Receiver, snr_db: float, seed: int, r: Array | None = None
+) -> Point:
+    """Evaluate one point. The noise depends on the seed alone, so all curves see the same."""
+    label, method, selection, count, options, gain = settings
+    h, prior = h[:count], prior.first(count * receiver.n_users)
+    r = receiver.observe(h, seed) if r is None else r[:count]
+    estimator = Estimator(prior, receiver, method, selection, **options)
+    start = time.perf_counter()
+    result = estimator.solve(r, gain=gain)
+    seconds = time.perf_counter() - start
+    nmse, margin = ratio_with_margin_db(energies((result.h - h).reshape(count, -1)), energies(h.reshape(count, -1)))
+    n_components = getattr(prior, "n_components", 1) if METHODS[method].selects else 1
+    iterations = float(result.n_iter.mean()), float(1.96 * result.n_iter.std() / np.sqrt(count))
+    rated = max(RATED_SAMPLES // (max(receiver.n_pilots, 16) * h.shape[-1]), 1)
+    rates = [sum_rate(known[:rated], h[:rated], receiver, seed + 1) for known in (result.h, h)]
+    return Point(
+        label, method, selection if n_components > 1 else "none", snr_db, receiver.n_pilots, n_components, count,
+        nmse, margin, *iterations, float(result.converged.mean()), 1e6 * seconds / count, receiver.n_users, *rates,
+    )  # fmt: skip
+
+
+def run_locally(jobs: Mapping[str, tuple[Any, ...]]) -> Iterator[tuple[str, Point]]:
+    """Yield each job's key and point. Jobs of one receiver share its observations."""
+    observed, r = None, None
+    for key, (h, prior, settings, receiver, snr_db, seed) in jobs.items():
+        if receiver is not observed:
+            observed, r = receiver, receiver.observe(h, seed)
+        yield key, measure(h, prior, settings, receiver, snr_db, seed, r)

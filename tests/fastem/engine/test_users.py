@@ -1,0 +1,148 @@
+"""Several users behind one quantizer."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import fastem
+from fastem.engine.cost.audit.counting import count_flops
+from tests import support
+
+PRIOR, TEST = support.site()
+H, PILOTS = TEST.h.reshape(-1, 4, 32), fastem.orthogonal_pilots(16, 4)
+WHITE = fastem.GaussianMixture.from_covariances([1], np.eye(32)[None])
+
+
+def nmse(prior, receiver, method="map", h=H, **call):
+    return fastem.nmse_db(fastem.Estimator(prior, receiver, method)(receiver.observe(h, 1), **call), h)
+
+
+@pytest.mark.parametrize("snr_db", [-20, -5, 5, 20, 60])
+@pytest.mark.parametrize("pilots", [PILOTS, np.exp(2j * np.pi * np.random.default_rng(0).random((3, 4)))], ids=len)
+def test_it_beats_bussgang_at_every_snr_and_knows_its_error(snr_db, pilots):
+    receiver = fastem.Receiver(pilots, 10 ** (-snr_db / 10))
+    bar, r = nmse(WHITE, receiver, "blmmse") - (0.1 if snr_db == -20 else 3), receiver.observe(H, 1)
+    for method in ("map", "ep"):
+        result = fastem.Estimator(PRIOR, receiver, method).solve(r)
+        assert fastem.nmse_db(result.h, H) < bar and result.converged.mean() > 0.97
+        assert abs(10 * np.log10(np.mean(abs(result.h - H) ** 2) / result.err_var.mean())) < (1.5 if snr_db <= 5 else 3)
+
+
+def test_gains_are_given_or_inferred_and_a_silent_user_stays_silent():
+    gain, receiver = np.array([10, 1, 0.1, 1e-9]), fastem.Receiver(PILOTS, 1.0)
+    h = H * np.sqrt(gain)[:, None]
+    r, estimator = receiver.observe(h, 1), fastem.Estimator(PRIOR, receiver)
+    given_, found = estimator.solve(r, gain=gain), estimator.solve(r, gain="auto")
+    np.testing.assert_allclose(given_.gain, np.broadcast_to(gain, (100, 4)))
+    assert all(fastem.nmse_db(found.h[:, u], h[:, u]) < fastem.nmse_db(given_.h[:, u], h[:, u]) + 1.5 for u in range(3))
+    assert np.mean(abs(found.h[:, 3]) ** 2) < 0.03 and abs(given_.h[:, 3]).max() < 1e-6
+    np.testing.assert_allclose(np.log(np.median(found.gain, axis=0)[:3]), np.log(gain[:3]), atol=0.6)
+
+
+def test_a_single_column_is_the_vector():
+    vector = support.receiver(5)
+    column, r = vector.replace(pilots=vector.pilots[:, None]), vector.observe(TEST.h[:9], 0)
+    result = fastem.Estimator(PRIOR, column).solve(r)
+    assert result.h.shape == (9, 1, 32) and result.gain.shape == result.component.shape == (9, 1)
+    np.testing.assert_array_equal(result.h[:, 0], fastem.Estimator(PRIOR, vector)(r))
+
+
+def test_the_front_end_helps_and_the_genie_bounds():
+    plain, response = fastem.Receiver(PILOTS, 0.1), np.exp(1j * np.arange(32)) * (np.arange(32) != 5)
+    base = nmse(PRIOR, plain)
+    assert nmse(PRIOR, plain.replace(quantizer=fastem.Quantizer.uniform(3, 4.1))) < base - 4
+    assert nmse(PRIOR, plain.replace(offset=support.white(0, 16, 32))) < base
+    assert nmse(PRIOR, plain.replace(response=response)) < base + 1 and nmse(fastem.GeniePrior(TEST), plain) < base
+    assert nmse(PRIOR, plain.replace(response=response, offset=0.3 * response), "em") < base + 4
+
+
+@pytest.mark.parametrize("name", ["vae", "planar genie"])
+def test_priors_with_a_covariance_for_each_row(name):
+    test = fastem.simulate_scm(40, array_shape=(2, 4), seed=0)
+    prior = support.stored("vae") if name == "vae" else fastem.GeniePrior(test)
+    h = fastem.simulate_scm(40, prior.n_antennas, seed=0).h if name == "vae" else test.h
+    assert nmse(prior, fastem.Receiver(PILOTS[:, :2], 1.0), h=h.reshape(20, 2, -1) * prior.power**0.5) < -6
+
+
+@st.composite
+def scenes(draw):
+    structure, users = draw(st.sampled_from(["full", "toeplitz", "circulant", "factor"])), draw(st.integers(2, 5))
+    prior = support.random_prior(draw(st.integers(1, 21)), draw(st.integers(1, 4)), structure)
+    receiver = fastem.Receiver(support.white(1, draw(st.integers(2, 7)), users), 10 ** draw(st.floats(-0.5, 1)))
+    path = draw(st.sampled_from(["auto", "fft" if structure in ("toeplitz", "circulant") else "auto"]))
+    return prior, receiver, receiver.observe(support.draw(prior, 3 * users).reshape(3, users, -1), 1), path
+
+
+@pytest.mark.parametrize("method", ["map", "em", "ls"])
+@given(scene=scenes(), exponent=st.integers(-20, 20))
+def test_invariants(method, scene, exponent):
+    (prior, receiver, r, path), scale = scene, 2.0**exponent
+    estimator, gain = fastem.Estimator(prior, receiver, method, path=path), np.linspace(0.5, 2, receiver.n_users)
+    estimator._workspace.memory[:] = 255
+    result, alone = estimator.solve(r, gain=gain), estimator.solve(r[1], gain=gain)
+    np.testing.assert_array_equal(estimator(fastem.pack_bits(r), gain=gain), result.h)
+    for name in ("h", "err_var", "component", "gain", "flops"):
+        np.testing.assert_array_equal(getattr(alone, name), getattr(result, name)[1])
+    swapped = fastem.Estimator(prior, receiver.replace(pilots=receiver.pilots[:, ::-1]), method, path=path)
+    np.testing.assert_allclose(swapped(r, gain=gain[::-1])[:, ::-1], result.h, atol=0.02)
+    np.testing.assert_allclose(estimator(1j * r, gain=gain), 1j * result.h, atol=0.02)
+    if method != "ls":
+        found = estimator(r, noise_var=receiver.noise_var * scale**2, gain=gain * scale**2)
+        np.testing.assert_allclose(found / scale, result.h, atol=1e-4)
+
+
+@pytest.mark.parametrize(("method", "gain"), [("map", 1.0), ("map", -1e300), ("em", 1.0)])
+def test_the_tally_is_what_the_vectors_count(method, gain):
+    prior, receiver = support.random_prior(10, 4, "toeplitz"), fastem.Receiver(support.white(0, 3, 2), 0.5)
+    estimator, r = fastem.Estimator(prior, receiver, method, max_iter=5), receiver.observe(support.draw(prior, 2), 0)
+    count = count_flops(estimator, r, gain=gain)
+    assert count.tallied == count.selection + count.solver
+
+
+def test_the_native_entry_takes_a_gain_for_each_user():
+    receiver, gain = fastem.Receiver(PILOTS, 1.0), np.array([1.0, 2, 3, 4])
+    estimator, r, h = fastem.Estimator(PRIOR, receiver), receiver.observe(H[0], 0), np.empty((4, 32), np.complex64)
+    native = estimator.native()
+    workspace = native.workspace()
+    for given_, pointer in ((gain, gain.ctypes.data), (None, None)):
+        arguments = native.context, r.ctypes.data, 0, 1.0, pointer, h.ctypes.data, None, workspace.ctypes.data
+        assert native.gains_function(*arguments) == 1 and (h == estimator(r, gain=given_)).all()
+    assert native.jit(r, 1.0, gain, h, workspace) == 1 and (h == estimator(r, gain=gain)).all()
+
+
+def test_refusals_name_the_users_or_the_alternative():
+    for pilots, message in (
+        (PILOTS * [1, 0, 1, 1], r"users \[1\]"),
+        (np.c_[PILOTS, 2j * PILOTS[:, 1]], "users 1 and 4"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            fastem.Receiver(pilots, 1.0)
+    receiver = fastem.Receiver(PILOTS, 1.0)
+    for options, message in ((["gamp"], "'map'"), (["map", "exact"], "'fast'"), (["blmmse"], "single_gaussian")):
+        with pytest.raises(ValueError, match=message):
+            fastem.Estimator(PRIOR, receiver, *options)
+    with pytest.raises(ValueError, match="gain has shape"):
+        fastem.Estimator(PRIOR, receiver)(receiver.observe(H, 0), gain=np.ones(3))
+
+
+@pytest.mark.parametrize("n_taps", [None, 3])
+def test_the_sum_rate_has_the_closed_form_of_zero_forcing(n_taps):
+    """With true white channels and a fine quantizer, each user's gain is the root of a Gamma(N − U + 1) variable."""
+    receiver = fastem.Receiver(PILOTS, 2.0, fastem.Quantizer.uniform(8, 6.0), n_taps=n_taps)
+    h = support.white(0, 1500, *receiver.row_shape, 12) / np.sqrt(n_taps or 1)
+    signal = (math.gamma(9.5) / math.gamma(9)) ** 2
+    assert fastem.sum_rate(h, h, receiver) == pytest.approx(4 * np.log2(1 + signal / (9 - signal + 2.0)), rel=0.01)
+
+
+def test_a_sweep_groups_users_and_rates_them(tmp_path):
+    result = fastem.sweep(TEST, PRIOR, ["map", "ls"], 0, 16, n_users=4, progress=False)
+    ours, baseline = result
+    assert ours["n_users"] == 4 and baseline["sum_rate"] < ours["sum_rate"] < ours["sum_rate_true"]
+    assert fastem.sweep(H, PRIOR, snr_db=0, pilots=PILOTS).column("nmse_db")[0] == pytest.approx(
+        ours["nmse_db"], abs=0.2
+    )
+    result.plot(tmp_path / "both.png", y=["nmse_db", "sum_rate"])
+    assert "sum rate" in str(result)
