@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from fastem.engine.calls.runner import Runner
 from fastem.engine.cost.stages import Cost, measured_cost, typical_observations
 from fastem.model.receiver import Receiver
 from fastem.priors.base import Prior
+from fastem.storage.atomic import PathLike
 from fastem_kernels.pipeline import REPORT
 from fastem_kernels.python_entry import Single
 
@@ -96,8 +98,9 @@ class Estimator:
             dispatcher.dtype,
             (*self.receiver.row_shape, dispatcher.design.n),
         )
-        # The general path checks a genie's batch, and shares out the components of the exact selection.
-        direct = not dispatcher.is_genie and (runner.whitening is None or runner.threads == 1)
+        # The general path checks a genie's batch, finds gains for tied tables, and shares out the exact selection.
+        direct = not (dispatcher.is_genie or (runner.pipeline.tied and self.prior.path_loss))
+        direct &= runner.whitening is None or runner.threads == 1
         self._gate, self._workspace = Single(runner.image, self._shape, self._dtype, direct), runner.workspace
         self._single, self._native = self._gate.call, NativeEstimator(runner)
 
@@ -229,6 +232,28 @@ class Estimator:
         if self._dispatcher.is_genie:
             raise ValueError("prior is a GeniePrior, which is tied to one batch; expected a learned prior")
         return self._native
+
+    def export(
+        self,
+        folder: PathLike,
+        name: str = "estimator",
+        target: str | None = None,
+        *,
+        shared: bool = False,
+        overwrite: bool = False,
+    ) -> list[Path]:
+        """Write NAME.o and NAME.h for programs that hold no Python, and return their paths. That needs no C compiler.
+
+        Args:
+            name: a C identifier, with which every exported name starts.
+            target: "x86-64-v3", "x86-64-v4" or "aarch64", on Linux; None for this CPU.
+            shared: also link libNAME.so, with the system's compiler.
+            overwrite: replace existing files.
+        """
+        from fastem.export.files import export
+
+        self.native()  # refuses what C cannot call
+        return export(self._dispatcher, folder, name, target, shared, overwrite)
 
     def __repr__(self) -> str:
         selection = self._dispatcher.design.selection

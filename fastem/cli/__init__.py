@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import click
 
 from fastem import __version__
-from fastem.cli import accounting, captures, data, studies
+from fastem.cli import accounting, captures, data, export, studies
 
 INTERRUPTED = 130
 
@@ -35,6 +35,7 @@ for _command in (
     data.fit,
     captures.calibrate,
     captures.estimate,
+    export.export,
     data.info,
     studies.demo,
     studies.evaluate,

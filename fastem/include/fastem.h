@@ -1,7 +1,7 @@
 /* fastem's C entry point.
  *
- * There is no library to link. A live Python process builds an estimator and hands over a
- * function pointer, a context and a workspace size:
+ * For a program with no Python, use estimator.export. Here a live Python process builds an
+ * estimator and hands over a function pointer, a context and a workspace size:
  *
  *     native = estimator.native()
  *     native.address, native.context, native.workspace_bytes
@@ -18,6 +18,9 @@
 extern "C" {
 #endif
 
+#ifndef FASTEM_CODES /* every exported header has this part too */
+#define FASTEM_CODES
+
 /* Positive codes come with an estimate. 0 is not success. */
 enum fastem_status {
     FASTEM_OK = 1,
@@ -29,7 +32,9 @@ enum fastem_status {
     FASTEM_BAD_ARGUMENT = -3,    /* a null or misaligned pointer, or a layout that does not apply. r, h and
                                     err_var are aligned as their numbers; err_var alone may be null. Sizes, and
                                     whether the context is an estimator's, are not checked */
-    FASTEM_NOT_FINITE = -4       /* the estimate or its err_var does not fit the estimator's dtype */
+    FASTEM_NOT_FINITE = -4,      /* the estimate or its err_var does not fit the estimator's dtype */
+    FASTEM_UNSUPPORTED_CPU = -5, /* an export needs instructions that this CPU lacks */
+    FASTEM_SELF_TEST_FAILED = -6 /* an export's estimate differs from the stored one */
 };
 
 /* In place of a gain: infer it, as gain="auto" does in Python. */
@@ -42,6 +47,8 @@ enum fastem_layout {
     FASTEM_COMPLEX128 = 1,
     FASTEM_PACKED_BITS = 2 /* one bit for each real sample, highest bit first, 1 for + */
 };
+
+#endif /* FASTEM_CODES */
 
 typedef int32_t (*fastem_estimate_fn)(
     const void *context,

@@ -39,6 +39,7 @@ def with_gain(
     return checked_run(pipeline, r, layout, noise_var, h, err_var, workspace)
 
 
+@kernel
 def with_gains(
     pipeline: Pipeline,
     r: Bytes,

@@ -169,7 +169,7 @@ def test_the_header_has_the_kernels_codes_and_zero_is_not_success():
         name: int(value)
         for name, value in re.findall(r"FASTEM_(\w+) = (-?\d)", Path(fastem.get_include(), "fastem.h").read_text())
     }
-    assert codes.pop("INTERNAL_ERROR") == 0 < codes["OK"] and len(codes) == 9
+    assert codes.pop("INTERNAL_ERROR") == 0 < codes["OK"] and len(codes) == 11
     assert codes == {name: (vars(pipeline) | vars(observation))[name] for name in codes}
 
 

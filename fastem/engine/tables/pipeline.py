@@ -70,7 +70,7 @@ def assemble(design: Design, method: MethodKind, prior: Prior, receiver: Receive
     else:  # the rows choose for themselves, as they iterate
         gauge, selection = getattr(solver, "joint", solver).rows.gains, Single(n_components=1)
     units = {
-        "default_gain": AUTO if prior.path_loss else 1.0,
+        "default_gain": AUTO if prior.path_loss and not tied else 1.0,
         "noise_var": receiver.noise_var,
         "amplitude": prior.power**0.5,
     }

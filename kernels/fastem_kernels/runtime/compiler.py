@@ -74,6 +74,21 @@ def llvm_modules(function: Callable[..., Any], signature: Any, symbol: str) -> l
 
 
 @cache
+def portable_module(function: Callable[..., Any], signature: Any) -> tuple[str, str]:
+    """A name for `function`, and IR for any CPU in which only that name is visible."""
+    symbol = "f" + disk.key(f"{function.__module__}.{function.__qualname__}{signature}")
+    with LOCK:
+        if not (text := disk.read(symbol)):
+            module = machine.linked(
+                llvm_modules(function, signature, symbol), [symbol], machine.target_machine(*machine.host())
+            )
+            text = str(module).encode()
+            if str(function.__module__).startswith("fastem_kernels."):
+                disk.write(symbol, text)
+    return symbol, text.decode()
+
+
+@cache
 def callback(function: Callable[..., Any], signature: Any) -> int:
     """Compile `function` with the C calling convention, or load it, and return its address."""
     config: Any = numba.config

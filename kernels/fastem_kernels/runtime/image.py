@@ -39,7 +39,7 @@ class Image:
         self.root, self.real = root, np.dtype(real)
         self.workspace_bytes = HEADER_BYTES
         self.records: list[NDArray[np.int64]] = []
-        self._placed: dict[int, int] = {}
+        self._placed: dict[int, Any] = {}
         self.address = self.place(root)
 
     def workspace(self) -> NDArray[np.uint8]:
@@ -58,10 +58,10 @@ class Image:
             self.place(table), *(a.ctypes.data if isinstance(a, np.ndarray) else a for a in args)
         )
 
-    def place(self, item: Table | Scratch) -> int:
+    def place(self, item: Table | Scratch) -> Any:
         """Return the address of a table, or the offset of a scratch."""
         if id(item) not in self._placed:
-            self._placed[id(item)] = self._reserve(item) if isinstance(item, Scratch) else self._record(item)
+            self._placed[id(item)] = self._reserve(item) if isinstance(item, Scratch) else self.record(item)
         return self._placed[id(item)]
 
     def _reserve(self, scratch: Scratch) -> int:
@@ -70,14 +70,16 @@ class Image:
         self.workspace_bytes += -(-size // ALIGNMENT) * ALIGNMENT
         return offset
 
-    def _record(self, table: Table) -> int:
+    def record(self, table: Table) -> Any:
+        """Lay one table out."""
         cls: Any = type(table)
         words = [function.address for function in methods_of(cls, self.real).values()]
-        words += [self._word(getattr(table, name), annotation) for name, (_, annotation) in cells(cls).items()]
+        words += [self.word(getattr(table, name), annotation) for name, (_, annotation) in cells(cls).items()]
         self.records.append(np.array(words, np.int64))
         return int(self.records[-1].ctypes.data)
 
-    def _word(self, value: Any, annotation: Any) -> int:
+    def word(self, value: Any, annotation: Any) -> Any:
+        """The content of one cell."""
         if annotation is int:
             return int(value)
         if annotation is float:

@@ -29,13 +29,14 @@ def target_machine(triple: str, cpu: str, features: str, jit: bool = False) -> A
 
 def linked(texts: Iterable[str], exported: Collection[str], machine: Any) -> Any:
     """One module, in which only these names are visible and every kernel is to be inlined."""
-    module = llvm.parse_assembly("", llvm.create_context())
+    context = llvm.create_context()
+    module = llvm.parse_assembly("", context)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     for text in texts:
-        part = llvm.parse_assembly(text, module._context)
+        part = llvm.parse_assembly(text, context)
         part.triple, part.data_layout = module.triple, module.data_layout
         for function in part.functions:
-            if not function.is_declaration and function.name not in exported:
+            if not function.is_declaration and function.name not in exported and function.linkage.name != "private":
                 function.linkage = "weak_odr"  # Numba repeats its own helpers
         module.link_in(part)
     for value in (*module.functions, *module.global_variables):
