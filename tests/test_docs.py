@@ -41,3 +41,13 @@ def test_the_api_reference_is_current():
         "import runpy; runpy.run_path('docs/tools/write_api.py', run_name='__main__')", ROOT, PYTHONUTF8=1
     )
     assert printed == (ROOT / "docs/api.md").read_text(encoding="utf-8").strip()
+
+
+def test_the_sionna_example(tmp_path):
+    pytest.importorskip("sionna")
+    options = f"--antennas 16 --training 2 --batches 1 --snr-db 20 --output {tmp_path}/bler.png".split()
+    printed = support.run_python(
+        f"import runpy; runpy.run_path('docs/examples/sionna_uplink.py')['main']({options})", ROOT
+    )
+    least_squares, ours, true = map(float, printed.split()[-3:])
+    assert true <= ours <= least_squares and true < 1 and (tmp_path / "bler.png").exists()

@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.special import erfcx, log_ndtr, softmax
-from scipy.stats import truncnorm
 
 
 def mills(x):
@@ -188,15 +187,6 @@ def gamp(r, receiver, n_iter, damping, least_variance):
     return inverse_dft @ x
 
 
-def sample_moments(mean, variance, r, quantizer):
-    """The mean and variance of each real sample of CN(mean, variance), given its cell."""
-    edges, deviation = np.r_[-np.inf, quantizer.thresholds, np.inf], np.sqrt(variance / 2)
-    cell = abs(r.astype(complex).view(float)[..., None] - quantizer.levels).argmin(axis=-1)
-    centre = np.ascontiguousarray(mean).view(float)
-    law = truncnorm((edges[cell] - centre) / deviation, (edges[cell + 1] - centre) / deviation, centre, deviation)
-    return law.mean(), law.var()
-
-
 def message_passing(covariance, r, receiver, n_iter=40):
     """Damped expectation propagation for several users of one Gaussian, with one variance for each."""
     pilots, n, users = receiver.pilots, len(covariance), receiver.n_users
@@ -208,10 +198,13 @@ def message_passing(covariance, r, receiver, n_iter=40):
     )
     for _ in range(n_iter):
         spread = cavity + max(receiver.noise_var, cavity / 4)
-        seen, left = sample_moments(mean, spread, r, receiver.quantizer)
-        curvature = (1 - 2 * left.mean() / spread) / spread
+        deviation = np.sqrt(spread / 2)
+        slope, curvature, _ = truncated(
+            *((edge - mean.view(float)) / deviation for edge in cells(r, receiver.quantizer))
+        )
+        curvature = curvature.mean() / spread
         precision = curvature / (1 - cavity * curvature)
-        pseudo = mean + (seen.view(complex) - mean) / spread / curvature
+        pseudo = mean + deviation * slope.view(complex) / spread / curvature
         inverse = np.linalg.inv(precision * gram + np.diag(1 / v))
         joint = inverse @ (precision * pilots.conj().T @ pseudo + prior_mean / v[:, None])
         noises = 1 / (1 / inverse.diagonal().real - 1 / v)

@@ -70,7 +70,7 @@ def rows_table(shared: Shared, selection: Selection) -> Rows:
         users=DoubleScratch(design.n_users),
     )
     return Rows(
-        **rooms(DoubleScratch, rows, "noises", "shifts", "freedoms", "signals", "counts"),
+        **rooms(DoubleScratch, rows, "noises", "shifts", "freedoms", "signals", "counts", "vague"),
         **rooms(DoubleScratch, rows * keep, "chosen", "weights"),
         prior=shared.structure,
         selection=selection,

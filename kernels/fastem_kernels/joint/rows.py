@@ -34,6 +34,7 @@ class Rows(Table):
     freedoms: DoubleScratch  # tr W̄
     signals: DoubleScratch  # tr W̄C̄
     counts: DoubleScratch  # 0 for a faint tap, which is taken as white
+    vague: DoubleScratch  # the weight of a white prior, where the components left out outweigh those kept
     chosen: DoubleScratch  # (rows, keep), as are the next two
     weights: DoubleScratch
     states: Scratch
@@ -47,6 +48,7 @@ class Rows(Table):
         gain, count, prior, scores = slot[self.gains.rows][row], self.prior.n_antennas, self.prior, slot[self.scores]
         chosen, weights = slot[self.chosen][row * self.keep :], slot[self.weights][row * self.keep :]
         shift, kept, mass, freedom, signal = max(filter_noise / gain, SHARPEST), 0, 0.0, 0.0, 0.0
+        top = 0.0
         slot[self.noises][row], slot[self.shifts][row] = shift * gain, shift
         if self.is_seen(slot, row, noise):
             spent, index = slot.m_flops, slot.index
@@ -74,11 +76,18 @@ class Rows(Table):
                 )
                 scores[best] = -math.inf
                 k = best = argmax(scores, self.selection.n_components)
+        rest, white = 0.0, count / (1 + shift)
+        for i in range(self.selection.n_components * (kept == keep > 1)):
+            rest += math.exp(scores[i] - top) if scores[i] > top - self.window else 0.0
+        vague = max((rest - mass) / (rest + mass), 0.0) if kept else 1.0
         for i in range(kept):
             weights[i] /= mass
-        white = count / (1 + shift)
-        slot[self.freedoms][row], slot[self.signals][row] = (freedom / mass, signal / mass) if kept else (white, white)
-        slot[self.counts][row] = kept
+        share = (1 - vague) / max(mass, 1.0)
+        slot[self.freedoms][row], slot[self.signals][row] = (
+            share * freedom + vague * white,
+            share * signal + vague * white,
+        )
+        slot[self.counts][row], slot[self.vague][row] = kept, vague
 
     def is_seen(self, slot: Slot, row: int, noise: float) -> bool:
         """Whether a row is worth a component. A faint tap is not: its error is small either way."""
@@ -120,8 +129,13 @@ class Rows(Table):
             between += dot(single, single, size) * weights[i] * mass / (mass + weights[i])
             mass += weights[i]
             combine(1.0, y, weights[i] / mass, single, y, size)
+        vague = slot[self.vague][row]
+        if count and vague:
+            combine(1 / (1 + slot[self.shifts][row]), x, -1.0, y, single, size)
+            between = (between + dot(single, single, size) * vague) * (1 - vague)
+            combine(1.0, y, vague, single, y, size)
         combine(inverse, x, -inverse, y, y[self.gains.likelihood.pilots.n_rows * size :], size)
-        slot.m_flops += flops.row_filter(size, count)
+        slot.m_flops += flops.row_filter(size, count + (count > 0 and vague > 0))
         return between
 
     @virtual
@@ -143,7 +157,7 @@ class Rows(Table):
         width, shift, noise, mass = self.width, slot[self.shifts][row], slot[self.noises][row], 0.0
         variance, mean = slot[self.variance], slot[self.variance][self.width :]
         fill(mean, 0.0, 2 * width)
-        fill(out, 0.0 if slot[self.counts][row] else noise / (1 + shift), width)
+        fill(out, 0.0, width)
         for i in range(int(slot[self.counts][row])):
             k, weight = int(slot[self.chosen][row * self.keep + i]), slot[self.weights][row * self.keep + i]
             self.prior.diagonal(slot, k, shift, self.state(slot, row, i), variance)
@@ -151,3 +165,6 @@ class Rows(Table):
             self.shrink(slot, row, i, z, slot[self.single])
             mass += weight
             absorb(weight / mass, slot[self.single], variance, mean, out, width)
+        fill(variance, noise / (1 + shift), width)
+        scale(1 / (1 + shift), z, slot[self.single], 2 * width)
+        absorb(slot[self.vague][row], slot[self.single], variance, mean, out, width)
