@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
-from scipy.special import softmax
 
 from fastem.common import checks
 from fastem.common.checks import Array
@@ -66,7 +65,7 @@ class Estimator:
         tol: stop when a step is shorter than this, relative to the estimate. Default 1e-3; 1e-2 for "ep".
         max_iter: default 1000; 200 for "gamp", and 100 for each component for "ep".
         threads: None for the cores this process may use, 1 for only the caller's thread.
-        path: "dense" or "fft" filters for a structured prior; "auto" takes the faster.
+        path: "dense" filters, or a structured prior's own: "fft" or "low-rank"; "auto" takes the faster.
         memory_limit: bytes that exact selection and "blmmse" may take.
     """
 
@@ -193,7 +192,8 @@ class Estimator:
         batch = self._read(r, noise_var, gain)
         outputs = self._dispatcher.runner.outputs("score", len(batch))
         self._dispatcher.run("score", batch, outputs)
-        return softmax(outputs.scores, axis=1).reshape(*batch.shape, outputs.scores.shape[1])
+        weights = np.exp(outputs.scores - outputs.scores.max(axis=1, keepdims=True))
+        return (weights / weights.sum(axis=1, keepdims=True)).reshape(*batch.shape, outputs.scores.shape[1])
 
     def _read(self, r: ArrayLike, noise_var: Any, gain: Any) -> Batch:
         return read_batch(

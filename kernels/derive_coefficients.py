@@ -57,6 +57,33 @@ def mills_gap(t: Number) -> Number:
     return mp.npdf(t) / mp.ncdf(-t) - t
 
 
+def whole_line(degree: int = 7, zeros: int = 3) -> tuple[list[Number], list[Number], Number]:
+    """λ(CUT − u) ≈ u·uᶻ P(u)/Q(u) with monic P and Q, for all u ≥ 0. The error is absolute."""
+    points = [6 * t / (1 - t) for t in chebyshev_points(0, 0.999)]
+    values, scale = [mills_gap(u - CUT) + u - CUT for u in points], [(8 + u) ** degree for u in points]
+    lawson, best = [mp.mpf(1)] * len(points), ([mp.inf], [mp.inf], mp.inf)
+    for step in range(25):
+        weights = [mp.sqrt(w) / s for w, s in zip(lawson, scale, strict=True)]
+        cases = list(zip(points, values, weights, strict=True))
+        rows = mp.matrix(
+            [
+                [w * u ** (i + 1) for i in range(zeros, degree)] + [-w * y * u**i for i in range(degree)]
+                for u, y, w in cases
+            ]
+        )
+        solution = list(mp.lu_solve(rows.T * rows, rows.T * mp.matrix([w * (y - u) * u**degree for u, y, w in cases])))
+        top, bottom = [*solution[: degree - zeros], 1], [*solution[degree - zeros :], 1]
+        scale = [mp.polyval(bottom[::-1], u) for u in points]
+        errors = [
+            abs(u ** (zeros + 1) * mp.polyval(top[::-1], u) / s - y)
+            for u, s, y in zip(points, scale, values, strict=True)
+        ]
+        best = min(best, (top, bottom, max(errors)), key=lambda found: found[2])
+        if step >= 5:
+            lawson = [w * e / max(errors) + mp.mpf("1e-20") for w, e in zip(lawson, errors, strict=True)]
+    return best
+
+
 def emit(name: str, coefficients: list[Number], error: Number) -> None:
     """Print one constant."""
     print(f"\n# error {float(error):.1e}\n{name} = (")
@@ -75,6 +102,9 @@ def main() -> None:
         numerator, denominator, error = fit(function, points, top, bottom, floor)
         emit(f"{side}_NUMERATOR", numerator, error)
         emit(f"{side}_DENOMINATOR", denominator, error)
+    numerator, denominator, error = whole_line()
+    emit("WHOLE_NUMERATOR", numerator, error)
+    emit("WHOLE_DENOMINATOR", denominator, error)
     for precision, gap, power, logarithm in (("SINGLE", 4, 5, 3), ("DOUBLE", 9, 10, 7)):
         numerator, denominator, error = fit(mills_gap, half_line, gap, gap + 1)
         emit(f"GAP_NUMERATOR_{precision}", numerator, error)

@@ -93,6 +93,6 @@ PROBE = """
 import numpy as np
 from fastem_kernels.runtime.image import Image
 from fastem_kernels.training import Training
-image, scores = Image(Training(stride=16, size=32), np.float64), np.zeros(16)
+image, scores = Image(Training(stride=16), np.float64), np.zeros(16)
 print(f"{image.bind(image.root, 'normalise')(scores, 1):.3f}")
 """

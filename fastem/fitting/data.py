@@ -43,7 +43,15 @@ def _sum_block(
     function: Callable[[int, Array], Any], prepare: Prepare, size: int, offset: int, gain: Array, h: Array
 ) -> Any:
     chunks = ((start, prepare(rows)) for start, rows in _chunks(h, np.broadcast_to(gain, len(h)), size))
-    return reduce(_add, (function(offset + start, rows) for start, rows in chunks if len(rows)), None)
+    total = None
+    for start, rows in chunks:
+        if len(rows):
+            total = (
+                function(offset + start, rows)
+                if total is None
+                else operator.iadd(total, function(offset + start, rows))
+            )
+    return total
 
 
 def _power_sums(start: int, rows: Array) -> Array:

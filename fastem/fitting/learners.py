@@ -6,7 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from fastem.common.checks import Array
+from fastem.common.threads import spans
 from fastem.fitting.statistics import ScatterStep, SpectrumStep, Statistics
+from fastem.fitting.toeplitz import diagonal_tails, linear_ratios
 from fastem.model import lags
 from fastem.model.lags import Shape
 from fastem.priors.covariance import Circulant, Covariances, Factored, Full, Toeplitz
@@ -22,6 +24,7 @@ CAUTION = 3.0  # EM picks a component's samples to look unlike the others, which
 # The plain share minimises the squared error of C, but it fills the empty directions that an
 # estimator gains most from. Its power leaves well-fed components alone.
 STEEPNESS = 4
+SETTLING = 6  # steps of the Toeplitz fit that follow a large change
 
 
 def _each(values: Array, model: Array) -> Array:
@@ -38,7 +41,6 @@ class Learner(ABC):
     """Turns statistics into covariances, and keeps what the next iteration starts from."""
 
     step: type[ScatterStep] | type[SpectrumStep] = ScatterStep
-    settling = 1  # calls of `fit` that it takes to follow a large change
 
     def __init__(self, shape: Shape) -> None:
         self.shape, self.n = shape, shape[0] * shape[1]
@@ -46,8 +48,8 @@ class Learner(ABC):
         self.splits = 0
 
     def revive(self, statistics: Statistics, rng: np.random.Generator) -> Statistics:
-        """Give each starved component half of a large one, while one is large enough to share."""
-        counts, moments = statistics.counts.copy(), statistics.moments.copy()
+        """Give each starved component half of a large one, while one is large enough to share. Changes the moments."""
+        counts, moments = statistics.counts.copy(), statistics.moments
         for starved in np.flatnonzero(counts < STARVED * counts.mean()):
             parent = int(counts.argmax())
             if counts[parent] < SHARES_FROM * self.n or self.splits >= len(counts):
@@ -69,7 +71,7 @@ class Learner(ABC):
         return cross + cross.conj().T
 
     def update(self, statistics: Statistics, n_samples: int, final: bool = False) -> tuple[Array, Covariances]:
-        """Return weights and covariances.
+        """Return weights and covariances. The moments are used up.
 
         Each sample covariance is drawn toward the whole set's, scaled to its own power, as the
         share of their distance that sampling noise explains grows. A component with few samples
@@ -83,10 +85,12 @@ class Learner(ABC):
             statistics.counts + 1e-3,
             statistics.moments.sum(axis=0, keepdims=True) / statistics.counts.sum(),
         )
-        samples = (statistics.moments + 1e-3 * whole) / _each(counts, whole)
+        samples = statistics.moments
+        samples += 1e-3 * whole
+        samples /= _each(counts, whole)
         powers = self.powers(samples)
-        targets = whole * _each(powers / max(self.powers(whole)[0], WEAKEST), whole)
-        noise, distance = self.deviations(samples, targets)
+        targets = powers / max(self.powers(whole)[0], WEAKEST)  # multiples of the whole set's
+        noise, distance = self.deviations(samples, whole, targets)
         share = (
             np.minimum(CAUTION * noise / np.maximum(counts * distance, 1e-300), 1) ** STEEPNESS
             if len(counts) > 1
@@ -95,30 +99,31 @@ class Learner(ABC):
         if not final:
             plenty = n_samples >= PLENTY * len(counts) * self.n
             share = np.median(share, keepdims=True) if plenty else share * (share > SLIGHT)
-        samples += _each(share, whole) * (targets - samples)
+        for sample, weight, target in zip(samples, np.broadcast_to(share, len(samples)), targets, strict=True):
+            sample += weight * (target * whole[0] - sample)
         # A small set cannot rule out the directions that it has not seen.
         unseen = self.unseen(whole) / statistics.counts.sum() * min(4 * self.n / statistics.counts.sum(), 1) ** 2
         level, floor = (powers, FLOOR) if final else (np.minimum(10 * powers, 1), WORKING_FLOOR)
         white = np.maximum(level, WEAKEST) * np.clip(unseen, floor, 1)
-        for _ in range(self.settling if final or self.carried is None else 1):
-            covariances = self.fit(samples, white)
-        return counts / counts.sum(), covariances
+        return counts / counts.sum(), self.fit(samples, white, final or self.carried is None)
 
     def powers(self, samples: Array) -> Array:
         """tr S / N."""
         return np.trace(samples, axis1=1, axis2=2).real / self.n
 
-    def deviations(self, samples: Array, targets: Array) -> tuple[Array, Array]:
+    def deviations(self, samples: Array, whole: Array, targets: Array) -> tuple[Array, Array]:
         """The squared error of a covariance from one sample, and the squared distance to the target."""
-        return (self.n * self.powers(samples)) ** 2, _energy(samples - targets)
+        return (self.n * self.powers(samples)) ** 2, np.concatenate(
+            [_energy(s - t * whole) for s, t in zip(samples, targets, strict=True)]
+        )
 
     def unseen(self, whole: Array) -> float:
         """About the share of the power that lies outside the samples' span, times their number."""
         return 0.0
 
     @abstractmethod
-    def fit(self, samples: Array, white: Array) -> Covariances:
-        """Fit the structure to sample covariances, with at least this white floor."""
+    def fit(self, samples: Array, white: Array, settle: bool) -> Covariances:
+        """Fit the structure to sample covariances, with at least this white floor. `settle` follows a large change."""
 
 
 class FullLearner(Learner):
@@ -127,8 +132,9 @@ class FullLearner(Learner):
     def unseen(self, whole: Array) -> float:
         return float((self.n * self.powers(whole)[0]) ** 2 / max(_energy(whole)[0], 1e-300))
 
-    def fit(self, samples: Array, white: Array) -> Covariances:
-        return Full.project(samples + _each(white, samples) * np.eye(self.n), self.shape)
+    def fit(self, samples: Array, white: Array, settle: bool) -> Covariances:
+        np.einsum("knn->kn", samples)[...] += white[:, None]
+        return Full(self.shape, samples)
 
 
 class CirculantLearner(Learner):
@@ -142,17 +148,15 @@ class CirculantLearner(Learner):
     def tilt(self, moment: Array, rng: np.random.Generator) -> Array:
         return moment * rng.uniform(-0.5, 0.5, self.n)
 
-    def deviations(self, samples: Array, targets: Array) -> tuple[Array, Array]:
-        return _energy(samples), _energy(samples - targets)
+    def deviations(self, samples: Array, whole: Array, targets: Array) -> tuple[Array, Array]:
+        return _energy(samples), _energy(samples - targets[:, None] * whole)
 
-    def fit(self, samples: Array, white: Array) -> Covariances:
+    def fit(self, samples: Array, white: Array, settle: bool) -> Covariances:
         return Circulant(self.shape, (samples + white[:, None]).reshape(-1, *self.shape))
 
 
 class ToeplitzLearner(Learner):
     """C = Qᴴ diag(c) Q on twice as many frequencies as antennas along each axis."""
-
-    settling = 6
 
     def __init__(self, shape: Shape) -> None:
         super().__init__(shape)
@@ -160,20 +164,35 @@ class ToeplitzLearner(Learner):
 
     def forms(self, matrices: Array) -> Array:
         """qᴴ M q for the steering vector q of each frequency."""
-        return np.maximum(lags.to_spectra(lags.diagonal_sums(matrices, self.shape), self.shape, self.grid), 0)
+        sums = np.concatenate(
+            [lags.diagonal_sums(matrices[a:b], self.shape) for a, b in spans(len(matrices), max(2**17 // self.n**2, 1))]
+        )
+        return np.maximum(lags.to_spectra(sums, self.shape, self.grid), 0)
 
-    def deviations(self, samples: Array, targets: Array) -> tuple[Array, Array]:
-        own, target = self.forms(samples), self.forms(targets)
+    def deviations(self, samples: Array, whole: Array, targets: Array) -> tuple[Array, Array]:
+        own, target = self.forms(samples), targets[:, None, None] * self.forms(whole)
         return _energy(own), _energy(own - target)
 
-    def fit(self, samples: Array, white: Array) -> Covariances:
+    def fit(self, samples: Array, white: Array, settle: bool) -> Covariances:
         """c ← c √(qᴴC⁻¹SC⁻¹q / qᴴC⁻¹q), which never lowers the likelihood."""
         floor = _each(white, samples)
         spectra = self.forms(samples) / self.n + floor if self.carried is None else self.carried
-        inverse = np.linalg.inv(lags.to_matrices(lags.from_spectra(spectra, self.shape), self.shape))
-        spectra = np.maximum(spectra * np.sqrt(self.forms(inverse @ samples @ inverse) / self.forms(inverse)), floor)
+        tails = diagonal_tails(samples) if self.shape[0] == 1 else samples
+        for _ in range(SETTLING if settle else 1):
+            values = lags.from_spectra(spectra, self.shape)
+            ratios = (
+                linear_ratios(values[:, 0, self.n - 1 :], tails)[:, None]
+                if self.shape[0] == 1
+                else self.planar_ratios(values, samples)
+            )
+            spectra = np.maximum(spectra * np.sqrt(ratios), floor)
         self.carried = spectra
         return Toeplitz(self.shape, lags.from_spectra(spectra, self.shape))
+
+    def planar_ratios(self, values: Array, samples: Array) -> Array:
+        """The ratio under the root, in O(N³): two dimensions have no formula for the inverse."""
+        inverses = (np.linalg.inv(lags.to_matrices(own[None], self.shape)) for own in values)
+        return np.concatenate([self.forms(m @ s @ m) / self.forms(m) for m, s in zip(inverses, samples, strict=True)])
 
 
 class FactorLearner(FullLearner):
@@ -183,7 +202,7 @@ class FactorLearner(FullLearner):
         super().__init__(shape)
         self.rank = rank
 
-    def fit(self, samples: Array, white: Array) -> Covariances:
+    def fit(self, samples: Array, white: Array, settle: bool) -> Covariances:
         if self.carried is None:
             rest = np.linalg.eigvalsh(samples)[:, : max(self.n - self.rank, 1)].mean(axis=1)
             self.carried = np.maximum(rest, white)[:, None] * np.ones(self.n)

@@ -45,7 +45,7 @@ def run_em(
     """Fit `count` components."""
     scale, threads = data.power**-0.5, threading.resolve(schedule.threads)
     rows = data.sample(max(START_SAMPLES * count, 1024), rng) * scale
-    statistics = learner.step.labelled(rows, first_members(rows, count, learner.shape, rng), learner.shape, threads)
+    statistics = learner.step.labelled(rows, first_members(rows, count, learner.shape, rng), learner.shape)
     history: list[float] = []
     converged = False
     with tqdm(
@@ -56,7 +56,10 @@ def run_em(
                 learner.revive(statistics, rng) if 0 < len(history) <= schedule.max_iter // 2 else statistics,
                 data.count,
             )
-            statistics = data.sum(learner.step(*model, scale, 1 if data.distributed else threads), count)
+            step = learner.step(*model, scale, 1 if data.distributed else threads)
+            del model, statistics  # each is as large as the prior
+            statistics = data.sum(step, count)
+            del step
             history.append(float(statistics.log_likelihood / data.count - data.n * np.log(data.power)))
             converged = len(history) > 1 and abs(history[-1] - history[-2]) < schedule.tol
             bar.set_postfix_str(f"log-likelihood {history[-1]:.3f}", refresh=False)
@@ -65,6 +68,7 @@ def run_em(
         outcome = "converged" if converged else "stopped at max_iter, not converged,"
         bar.write(f"{count} components: {outcome} after {len(history)} iterations", file=sys.stderr)
     weights, covariances = learner.update(statistics, data.count, final=True)
+    del statistics
     report = FitReport(converged, len(history), tuple(history))
     # Gains are relative to the power of the prior, which a structure need not have kept.
     power = data.power / float(weights @ covariances.powers()) if data.is_shaped else data.power

@@ -20,7 +20,7 @@ from fastem.priors.mixture import GaussianMixture
 
 PILOT_SUBSET = 12  # enough pairs of pilots to average the law's nonlinear remainder over
 INVERSION_STEPS = 6
-PROJECTION_STEPS = 30
+PROJECTION_ROUNDS = 5
 MIN_SENSITIVITY = 0.003  # d log E|y|² / d log power, below which the power cannot be told
 
 
@@ -133,6 +133,6 @@ def fit_gmm_quantized(
     parts = STRUCTURES[structure].project(samples, shape)
     if structure == "toeplitz":  # averaging along diagonals does not keep a matrix definite
         learner = LEARNERS[structure](shape)
-        for _ in range(PROJECTION_STEPS):
-            parts = learner.fit(samples, 100 * FLOOR * Full(shape, samples).powers())
+        for _ in range(PROJECTION_ROUNDS):
+            parts = learner.fit(samples.copy(), 100 * FLOOR * Full(shape, samples).powers(), True)
     return GaussianMixture(seen.weights, parts, seen.fit_report)

@@ -15,8 +15,8 @@ from fastem_kernels import layout
 from fastem_kernels.linear import padded
 from fastem_kernels.runtime.image import Image
 from fastem_kernels.runtime.memory import aligned
-from fastem_kernels.training import DEPTH, Training
-from fastem_kernels.whitening import GROUP, Whitening
+from fastem_kernels.training import Training
+from fastem_kernels.whitening import GROUP, HEADS, Whitening
 
 WINDOW = 16.0  # a component this far below the best has no responsibility worth counting
 BLOCK = 256  # samples that stay in cache while every component passes over them
@@ -35,10 +35,14 @@ class Statistics:
             self.counts + other.counts, self.moments + other.moments, self.log_likelihood + other.log_likelihood
         )
 
+    def __iadd__(self, other: "Statistics") -> "Statistics":
+        moments = np.add(self.moments, other.moments, out=self.moments)
+        return Statistics(self.counts + other.counts, moments, self.log_likelihood + other.log_likelihood)
+
 
 @cache
-def _training(n_components: int, n: int) -> Image:
-    return Image(Training(stride=padded(n_components), size=2 * padded(n)), np.float64)
+def _training(n_components: int) -> Image:
+    return Image(Training(stride=padded(n_components)), np.float64)
 
 
 def _blank_scores(count: int, n_components: int) -> Array:
@@ -47,8 +51,8 @@ def _blank_scores(count: int, n_components: int) -> Array:
     return scores
 
 
-def _normalise(scores: Array, n_components: int, n: int) -> float:
-    image = _training(n_components, n)
+def _normalise(scores: Array, n_components: int) -> float:
+    image = _training(n_components)
     return float(image.bind(image.root, "normalise")(scores, len(scores)))
 
 
@@ -58,20 +62,16 @@ def _interleaved(rows: Array, scale: float) -> Array:
     return x
 
 
-def scatter(x: Array, weights: Array, n: int, threads: int) -> Array:
-    """Σ_t weights[k, t] x_t x_tᴴ for padded complex64 rows. Each matrix is summed by one thread, in order."""
-    image, size = _training(len(weights), n), 2 * x.shape[1]
-    kernel, result = image.bind(image.root, "scatter"), np.empty((len(weights), n, n), complex)
-
-    def work(k: int) -> None:
-        memory = aligned((size + DEPTH) * size, np.float64).reshape(-1, size)
-        kernel(x, weights[k], len(x), memory[size:], memory)
-        real = memory[: 2 * n, : 2 * n]
-        result[k].real, result[k].imag = real[::2, ::2] + real[1::2, 1::2], real[1::2, ::2] - real[::2, 1::2]
-
-    parallel_map(work, range(len(weights)), threads)
-    # Only the upper triangle is whole.
-    return np.where(np.tri(n, k=-1, dtype=bool), result.conj().swapaxes(1, 2), result)
+def scatter(x: Array, weights: Array, n: int) -> Array:
+    """Σ_t weights[k, t] x_t x_tᴴ for padded complex64 rows, in float64: float32 sums would lose definiteness."""
+    result, parts = np.empty((len(weights), n, n), complex), x.view(np.float32)[:, : 2 * n]
+    for k, shares in enumerate(weights):
+        members = np.flatnonzero(shares)
+        rows = parts[members] * np.sqrt(shares[members, None])
+        real = rows.T @ rows
+        np.add(real[::2, ::2], real[1::2, 1::2], out=result[k].real)
+        np.subtract(real[1::2, ::2], real[::2, 1::2], out=result[k].imag)
+    return result
 
 
 class ScatterStep:
@@ -79,11 +79,14 @@ class ScatterStep:
 
     def __init__(self, weights: Array, covariances: Covariances, scale: float, threads: int) -> None:
         self.n, self.scale, self.threads = covariances.n, scale, threads
-        offsets, triangles = np.log(weights) - self.n * np.log(np.pi), []
-        for k, lower in enumerate(np.linalg.cholesky(covariances.matrices())):
+        offsets, panels = (
+            np.log(weights) - self.n * np.log(np.pi),
+            aligned(len(weights) * layout.triangle_size(self.n), np.float32),
+        )
+        for k, triangle in enumerate(panels.reshape(len(weights), -1)):
+            lower = np.linalg.cholesky(covariances.matrix(k))
             offsets[k] -= 2 * np.log(lower.diagonal().real).sum()
-            triangles.append(layout.triangle(lapack.ztrtri(lower, lower=True)[0], np.float32))
-        panels = layout.flat(triangles, np.float32)
+            triangle[:] = layout.triangle(lapack.ztrtri(lower.T, overwrite_c=True)[0].T, np.float32)
         self.whitening = Whitening(size=padded(self.n), stride=padded(len(weights)), panels=panels, offsets=offsets)
 
     def __call__(self, position: int, rows: Array) -> Statistics:
@@ -94,20 +97,18 @@ class ScatterStep:
         )
 
         def work(span: tuple[int, int]) -> float:
-            best, alive = np.empty(BLOCK + GROUP), np.empty(BLOCK + GROUP, np.int64)
+            best, alive = np.empty(BLOCK + HEADS), np.empty(2 * BLOCK + GROUP, np.int64)
             score(x[span[0] :], span[1] - span[0], count, WINDOW, best, alive, scores[span[0] :])
-            return _normalise(scores[span[0] : span[1]], count, self.n)
+            return _normalise(scores[span[0] : span[1]], count)
 
         likelihood = sum(parallel_map(work, spans(len(x), BLOCK), self.threads))
         weights = np.ascontiguousarray(scores[:, :count].T)
-        return Statistics(weights.sum(axis=1), scatter(x, weights, self.n, self.threads), likelihood)
+        return Statistics(weights.sum(axis=1), scatter(x, weights, self.n), likelihood)
 
     @staticmethod
-    def labelled(rows: Array, members: Array, shape: Shape, threads: int) -> Statistics:
+    def labelled(rows: Array, members: Array, shape: Shape) -> Statistics:
         """The statistics of unit-power rows with given responsibilities (K, T)."""
-        return Statistics(
-            members.sum(axis=1), scatter(_interleaved(rows, 1.0), members, rows.shape[1], threads), -np.inf
-        )
+        return Statistics(members.sum(axis=1), scatter(_interleaved(rows, 1.0), members, rows.shape[1]), -np.inf)
 
 
 class SpectrumStep:
@@ -124,10 +125,10 @@ class SpectrumStep:
         power = power_spectra(_interleaved(rows, self.scale)[:, :n], self.shape).astype(float)
         scores = _blank_scores(len(rows), count)
         np.add(power @ self.slopes, self.offsets, out=scores[:, :count])
-        likelihood, weights = _normalise(scores, count, n), scores[:, :count].T
+        likelihood, weights = _normalise(scores, count), scores[:, :count].T
         return Statistics(weights.sum(axis=1), weights @ power, likelihood)
 
     @staticmethod
-    def labelled(rows: Array, members: Array, shape: Shape, threads: int) -> Statistics:
+    def labelled(rows: Array, members: Array, shape: Shape) -> Statistics:
         """The statistics of unit-power rows with given responsibilities (K, T)."""
         return Statistics(members.sum(axis=1), members @ power_spectra(rows, shape), -np.inf)

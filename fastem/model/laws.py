@@ -38,6 +38,10 @@ class ArcsineLaw(BussgangLaw):
 
     is_exact = True
 
+    def moments(self, variance: Array) -> tuple[Array, Array, Array]:
+        """In closed form."""
+        return np.zeros_like(variance), np.sqrt(4 / (np.pi * variance)), np.full_like(variance, 2.0)
+
     def cross(self, covariance: Array, first: Array, second: Array) -> Array:
         """(4/π)(arcsin Re ρ + j arcsin Im ρ), for the correlation coefficient ρ."""
         parts = np.ascontiguousarray(covariance * first**-0.5 * second**-0.5, complex).view(float)

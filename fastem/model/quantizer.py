@@ -4,9 +4,8 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy  # its subpackages load on first use
 from numpy.typing import ArrayLike
-from scipy.linalg import solve_banded
-from scipy.special import ndtr, ndtri
 
 from fastem.common import checks
 from fastem.common.checks import Array
@@ -21,34 +20,38 @@ def density(x: Array) -> Array:
 
 def cell_moments(thresholds: Array) -> tuple[Array, Array]:
     """The probability of each cell, and the integral of x over it, for a standard Gaussian."""
-    return np.diff(ndtr(thresholds), prepend=0, append=1), -np.diff(density(thresholds), prepend=0, append=0)
+    return np.diff(scipy.special.ndtr(thresholds), prepend=0, append=1), -np.diff(
+        density(thresholds), prepend=0, append=0
+    )
 
 
 @cache
 def _optimal_step(n_levels: int) -> float:
-    from scipy.optimize import minimize_scalar  # slow to import, and one bit never needs it
-
     unit = np.arange(n_levels) - (n_levels - 1) / 2
 
     def distortion(step: float) -> float:
         mass, moment = cell_moments(step * (unit[1:] - 0.5))
         return float(step**2 * mass @ unit**2 - 2 * step * moment @ unit)
 
-    return float(minimize_scalar(distortion, bounds=(2 / n_levels, 10 / n_levels), options={"xatol": 1e-10}).x)
+    return float(
+        scipy.optimize.minimize_scalar(distortion, bounds=(2 / n_levels, 10 / n_levels), options={"xatol": 1e-10}).x
+    )
 
 
 @cache
 def _lloyd_max_levels(n_levels: int) -> Array:
     # Newton's method on "each threshold lies midway between two centroids", from the
     # high-resolution solution. Lloyd's own iteration needs some 10⁵ steps for eight bits.
-    thresholds = np.sqrt(3) * ndtri(np.arange(1, n_levels) / n_levels)
+    thresholds = np.sqrt(3) * scipy.special.ndtri(np.arange(1, n_levels) / n_levels)
     for _ in range(30):
         mass, moment = cell_moments(thresholds)
         levels = moment / mass
         below = density(thresholds) * (thresholds - levels[:-1]) / mass[:-1]
         above = density(thresholds) * (levels[1:] - thresholds) / mass[1:]
         jacobian = np.array([-below / 2, 1 - (below + above) / 2, -above / 2])
-        thresholds = thresholds - solve_banded((1, 1), jacobian, thresholds - (levels[1:] + levels[:-1]) / 2)
+        thresholds = thresholds - scipy.linalg.solve_banded(
+            (1, 1), jacobian, thresholds - (levels[1:] + levels[:-1]) / 2
+        )
     return (levels - levels[::-1]) / 2
 
 

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+import scipy  # its subpackages load on first use
 from numpy.typing import DTypeLike
-from scipy.special import ndtri
 
 from fastem.common.checks import Array
 from fastem.model.lags import Shape
@@ -69,7 +69,9 @@ class Description(ABC):
         users, rng, (_, centres, variances, _) = receiver.n_users, np.random.default_rng(0), self.delays
         logs = np.full((count, users), np.log(gain or 1.0))
         if self.path_loss and not gain:
-            quantiles = self.path_loss.centre + self.path_loss.variance**0.5 * ndtri((np.arange(count) + 0.5) / count)
+            quantiles = self.path_loss.centre + self.path_loss.variance**0.5 * scipy.special.ndtri(
+                (np.arange(count) + 0.5) / count
+            )
             logs = rng.permuted(np.tile(quantiles, (users, 1)), axis=1).T
         taps = np.exp(centres + np.sqrt(variances) * rng.standard_normal((count, users, len(centres))))
         return (np.exp(logs)[..., None] * taps / taps.sum(axis=2, keepdims=True)).reshape(count, -1)

@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 import numpy as np
+import scipy  # its subpackages load on first use
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp
 
 from fastem.common import checks
 from fastem.common.checks import Array
@@ -174,7 +174,7 @@ class GaussianMixture(Prior):
                 floored = np.maximum(values, SCORE_FLOOR * self.power)
                 white = (x @ (vectors.conj() / np.sqrt(floored))).view(float)
                 scores.append(-np.einsum("tn,tn->t", white, white) - np.log(np.pi * floored).sum())
-            total += logsumexp(scores, axis=0, b=self._weights[:, None]).sum()
+            total += scipy.special.logsumexp(scores, axis=0, b=self._weights[:, None]).sum()
         return float(total / len(rows))
 
     def sizes(self, path: str) -> tuple[int, int, type[Covariances], str]:

@@ -78,6 +78,11 @@ def adc(sign: bool, offset: bool, double: bool) -> tuple[int, int, int]:
     return 3 + 3 * offset, truncated(double, True) + 6, truncated(double, False) + log(double) + 9
 
 
+def rough_step(sign: bool, offset: bool, double: bool) -> int:
+    """`Adc.rough_step`, for one real sample."""
+    return 33 + offset if sign and not double else adc(sign, offset, double)[1]
+
+
 def vector(n_pilots: int) -> tuple[int, int]:
     """`Vector.apply` and `adjoint`, for one antenna."""
     return 6 * n_pilots, 8 * n_pilots + 2
@@ -97,7 +102,7 @@ def convolution(n_users: int, size: int, n_segments: int) -> int:
 class Passes(NamedTuple):
     """The passes over all samples."""
 
-    step: int  # the quantizer's alone. The compiler drops a curvature that is not used, but it counts.
+    rough_step: int  # the quantizer's alone. The compiler drops a curvature that is not used, but it counts.
     signal: int
     matched: int
     e_step: int
@@ -217,7 +222,7 @@ def posterior_moments(width: int, rank: int) -> tuple[int, int]:
 @kernel
 def glance(size: int, count: int) -> int:
     """`Fast.glance`, beside its FFT."""
-    return 5 * size + LANES + count * (3 * size + LANES)
+    return 5 * size + LANES + ((count + LANES - 1) & -LANES) * (5 * size + 5)
 
 
 @kernel
@@ -233,9 +238,9 @@ def em_iteration(width: int) -> int:
 
 
 @kernel
-def map_step(width: int) -> int:
-    """One step of `Descent`, beside its pass and its preconditioner."""
-    return 98 * width + 12 * LANES
+def map_steps(width: int, n_steps: int) -> int:
+    """`Descent.iterate`, beside its pass and its preconditioner."""
+    return 6 * width + LANES + n_steps * (92 * width + 11 * LANES + (n_steps > 1) * (26 * width + LANES))
 
 
 @kernel

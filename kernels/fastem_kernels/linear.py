@@ -5,10 +5,12 @@ parts. Its product with a vector reads memory in order and needs no horizontal s
 """
 
 from fastem_kernels.runtime.compiler import kernel
+from fastem_kernels.runtime.machine import host
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES, Vec, like, load, store, total
 
 COLUMN = 2 * LANES  # reals in one column of a panel
+WIDE = "+avx512f" in host()[2]  # otherwise the registers hold half as many vectors, or fewer
 TILE = 8  # rows that `update_tile` keeps in registers
 
 
@@ -93,22 +95,29 @@ def update_tile(
     out: Reals, out_row: int, left: Reals, right: Reals, left_row: int, right_row: int, depth: int, subtract: bool
 ) -> None:
     """Add or subtract leftᵀ·right on 8 rows by 16 columns of `out`. The `_row` are strides."""
-    c0, c1, c2, c3 = load(out, 0), load(out, out_row), load(out, 2 * out_row), load(out, 3 * out_row)
-    c4, c5, c6, c7 = load(out, 4 * out_row), load(out, 5 * out_row), load(out, 6 * out_row), load(out, 7 * out_row)
-    for t in range(depth):
-        row, a = load(right, t * right_row), left[t * left_row :]
-        if subtract:
-            row = -row
-        c0, c1, c2, c3 = c0 + row * a[0], c1 + row * a[1], c2 + row * a[2], c3 + row * a[3]
-        c4, c5, c6, c7 = c4 + row * a[4], c5 + row * a[5], c6 + row * a[6], c7 + row * a[7]
-    store(out, 0, c0)
-    store(out, out_row, c1)
-    store(out, 2 * out_row, c2)
-    store(out, 3 * out_row, c3)
-    store(out, 4 * out_row, c4)
-    store(out, 5 * out_row, c5)
-    store(out, 6 * out_row, c6)
-    store(out, 7 * out_row, c7)
+    for _ in range(1 if WIDE else 2):
+        c0, c1, c2, c3 = load(out, 0), load(out, out_row), load(out, 2 * out_row), load(out, 3 * out_row)
+        lower = out[4 * out_row :] if WIDE else out
+        c4, c5, c6, c7 = load(lower, 0), load(lower, out_row), load(lower, 2 * out_row), load(lower, 3 * out_row)
+        for t in range(depth):
+            row, a = load(right, t * right_row), left[t * left_row :]
+            if subtract:
+                row = -row
+            c0, c1, c2, c3 = c0 + row * a[0], c1 + row * a[1], c2 + row * a[2], c3 + row * a[3]
+            if WIDE:
+                c4, c5, c6, c7 = c4 + row * a[4], c5 + row * a[5], c6 + row * a[6], c7 + row * a[7]
+        store_four(lower, out_row, c4, c5, c6, c7)
+        store_four(out, out_row, c0, c1, c2, c3)
+        out, left = out[4 * out_row :], left[4:]
+
+
+@kernel
+def store_four(out: Reals, stride: int, a: Vec, b: Vec, c: Vec, d: Vec) -> None:
+    """Write four rows."""
+    store(out, 0, a)
+    store(out, stride, b)
+    store(out, 2 * stride, c)
+    store(out, 3 * stride, d)
 
 
 @kernel

@@ -27,6 +27,7 @@ class Slot(Table):
     shift: float = 1.0  # the inverse of the likelihood's mean curvature
     cavity: float = 0.0  # τ, for several rows
     least_noise: float = 0.0  # and the noise that is assumed at any τ
+    pooled: int = 0  # whether "ep" shared one variance among all samples
     promised: float = 0.0  # the slope along the last Newton step, where it began
     index: int = 0  # which observation of the batch
     component: int = 0

@@ -23,6 +23,8 @@ left_numerator = polynomial(c.LEFT_NUMERATOR)
 left_denominator = polynomial(c.LEFT_DENOMINATOR)
 right_numerator = polynomial(c.RIGHT_NUMERATOR)
 right_denominator = polynomial(c.RIGHT_DENOMINATOR)
+whole_numerator = polynomial(c.WHOLE_NUMERATOR)
+whole_denominator = polynomial(c.WHOLE_DENOMINATOR)
 exp2_near_zero = polynomial(c.EXP2_SINGLE, c.EXP2_DOUBLE)
 log_series = polynomial(c.LOG_SINGLE, c.LOG_DOUBLE)
 
@@ -81,6 +83,21 @@ def quick_mills(x: Vec) -> tuple[Vec, Vec]:
     top = if_less(x, 0.0, left_numerator(t), right_numerator(t))
     y = if_less(x, CUT, top / if_less(x, 0.0, left_denominator(t), right_denominator(t)), 0.0)
     return if_less(x, 0.0, y - x, y), if_less(x, 0.0, y, y + x)
+
+
+@kernel
+def rough_mills(x: Vec) -> tuple[Vec, Vec]:
+    """`mills`, but in float32 by one rational function, and with λ + x as a plain sum.
+
+    The error of λ is below 5e-6·max(1, λ) down to x = −10⁵. That of the sum serves a Newton step, but not a variance.
+    """
+    if is_double(x):
+        return mills(x)
+    u = maximum(CUT - x, 0.0)
+    t = minimum(u, FAR / 5)
+    squared = t * t
+    ratio = u * (squared * t * whole_numerator(t) / whole_denominator(t))
+    return ratio, ratio + x
 
 
 @kernel

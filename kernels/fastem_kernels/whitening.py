@@ -2,12 +2,14 @@
 
 import math
 
-from fastem_kernels.linear import COLUMN
+from fastem_kernels.linear import COLUMN, WIDE
 from fastem_kernels.runtime.compiler import kernel
-from fastem_kernels.runtime.memory import Doubles, Ints, Reals
-from fastem_kernels.runtime.simd import LANES, Vec, like, load, total
+from fastem_kernels.runtime.memory import Doubles, Ints, Reals, address_of, as_reals
+from fastem_kernels.runtime.simd import LANES, Vec, like, load, store, total
 from fastem_kernels.runtime.table import Table, virtual
+from fastem_kernels.selection.base import argmax
 
+HEADS = (COLUMN + 1) * LANES
 GROUP = 4  # vectors that share each load of the matrix
 
 
@@ -62,30 +64,61 @@ class Whitening(Table):
         """As `scores`, but give up on a row once it is `window` below its best component so far.
 
         Each panel only lowers a score, so one that was given up on is an upper bound, and still
-        that far down. `best` and `alive` are working memory for `count` + 4 entries.
+        that far down. The first panels give each row a favourite, which is finished first.
+        `best` is working memory for `count` + `HEADS` entries, and `alive` for 2·`count` + 4.
         """
-        size, stride = self.size, self.stride
+        favourites = alive[count + GROUP :]
+        self.first_panels(x, count, n_components, as_reals(address_of(best), self), out)
         for t in range(count):
-            best[t] = -math.inf
-        for k in range(n_components):
+            best[t], favourites[t] = -math.inf, argmax(out[t * self.stride :], n_components)
+        for turn in range(2 * n_components):
+            k, living = turn % n_components, 0
             for t in range(count):
-                out[t * stride + k], alive[t] = self.offsets[k], t
-            panel, living = self.panels[k * size * (size + LANES) :], count
-            for columns in range(LANES, size + 1, LANES):
-                for i in range(GROUP):  # fills the last group
-                    alive[living + i] = 0
-                kept = 0
-                for first in range(0, living, GROUP):
-                    rows = alive[first], alive[first + 1], alive[first + 2], alive[first + 3]
-                    energies = self.group_energies(panel, columns, x, rows)
-                    for i in range(min(GROUP, living - first)):
-                        t = rows[i]
-                        out[t * stride + k] -= energies[i]
-                        alive[kept] = t
-                        kept += out[t * stride + k] > best[t] - window
-                panel, living = panel[columns * COLUMN :], kept
+                alive[living] = t
+                living += (favourites[t] == k) == (turn < n_components)
+            for columns in range(2 * LANES, self.size + 1, LANES):
+                before, living = living, 0
+                for i in range(before):
+                    alive[living] = alive[i]
+                    living += out[alive[i] * self.stride + k] > best[alive[i]] - window
+                self.lower(x, k, columns, living, alive, out)
             for i in range(living):
-                best[alive[i]] = max(best[alive[i]], out[alive[i] * stride + k])
+                best[alive[i]] = max(best[alive[i]], out[alive[i] * self.stride + k])
+
+    def first_panels(self, x: Reals, count: int, n_components: int, heads: Reals, out: Doubles) -> None:
+        """Score the first 16 entries of every row under every component, with a row in each lane.
+
+        No lane is summed, and the empty triangle is skipped.
+        """
+        size = self.size
+        for start in range(0, count, LANES):
+            for t in range(LANES):
+                for j in range(COLUMN):
+                    heads[j * LANES + t] = x[2 * size * min(start + t, count - 1) + j]
+            for k in range(n_components):
+                panel, energies = self.panels[k * size * (size + LANES) :], like(x, 0.0)
+                for i in range(0, LANES, 2):
+                    r0 = i0 = r1 = i1 = like(x, 0.0)
+                    for j in range(0, (i + 2) * COLUMN, COLUMN):
+                        re, im, entry = load(heads, j), load(heads, j + LANES), panel[j + i :]
+                        r0, i0 = r0 + re * entry[0] - im * entry[LANES], i0 + re * entry[LANES] + im * entry[0]
+                        r1, i1 = r1 + re * entry[1] - im * entry[LANES + 1], i1 + re * entry[LANES + 1] + im * entry[1]
+                    energies += (r0 * r0 + i0 * i0) + (r1 * r1 + i1 * i1)
+                store(heads, COLUMN * LANES, energies)
+                for t in range(min(LANES, count - start)):
+                    out[(start + t) * self.stride + k] = self.offsets[k] - heads[COLUMN * LANES + t]
+
+    @virtual
+    def lower(self, x: Reals, k: int, columns: int, living: int, alive: Ints, out: Doubles) -> None:
+        """Subtract the energy under component k's panel of so many columns, for the first rows in `alive`."""
+        panel = self.panels[k * self.size * (self.size + LANES) + columns * (columns - LANES) :]
+        for i in range(GROUP):  # fills the last group
+            alive[living + i] = 0
+        for first in range(0, living, GROUP):
+            rows = alive[first], alive[first + 1], alive[first + 2], alive[first + 3]
+            energies = self.group_energies(panel, columns, x, rows)
+            for i in range(min(GROUP, living - first)):
+                out[alive[first + i] * self.stride + k] -= energies[i]
 
     def group_energies(
         self, panel: Reals, columns: int, x: Reals, rows: tuple[int, int, int, int]
@@ -98,6 +131,11 @@ class Whitening(Table):
             re, im = load(panel, j * COLUMN), load(panel, j * COLUMN + LANES)
             r0, i0 = accumulate(r0, i0, re, im, x0, j)
             r1, i1 = accumulate(r1, i1, re, im, x1, j)
+            if WIDE:
+                r2, i2 = accumulate(r2, i2, re, im, x2, j)
+                r3, i3 = accumulate(r3, i3, re, im, x3, j)
+        for j in range(0 if WIDE else columns):  # narrower registers hold the sums of two rows only
+            re, im = load(panel, j * COLUMN), load(panel, j * COLUMN + LANES)
             r2, i2 = accumulate(r2, i2, re, im, x2, j)
             r3, i3 = accumulate(r3, i3, re, im, x3, j)
         return energy(r0, i0), energy(r1, i1), energy(r2, i2), energy(r3, i3)

@@ -3,6 +3,7 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 from fastem.fitting.statistics import ScatterStep, SpectrumStep
+from fastem.fitting.toeplitz import diagonal_tails, linear_ratios
 from tests import support, twins
 
 
@@ -18,3 +19,11 @@ def test_statistics_of_a_chunk(step, structure, n, k, count):
     assert found.log_likelihood == pytest.approx(logsumexp(scores, axis=1).sum(), rel=1e-5)
     np.testing.assert_allclose(found.counts, weights.sum(axis=0), atol=2e-3)
     np.testing.assert_allclose(found.moments, expected, atol=2e-4 * abs(expected).max())
+
+
+@pytest.mark.parametrize("n", [1, 2, 9, 40])
+def test_the_toeplitz_ratios(n):
+    covariances, samples = (support.random_prior(n, 2, structure).covariances() for structure in ("toeplitz", "full"))
+    solved = np.linalg.solve(covariances, (q := np.exp(1j * np.pi * np.outer(range(n), range(2 * n)) / n))[None])
+    expected = np.sum(solved.conj() * (samples @ solved), axis=1).real / np.sum(q.conj() * solved, axis=1).real
+    np.testing.assert_allclose(linear_ratios(covariances[:, :, 0], diagonal_tails(samples)), expected, rtol=1e-8)

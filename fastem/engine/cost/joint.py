@@ -13,7 +13,7 @@ def joint_cost(design: Design, n_iter: int, n_kept: int) -> tuple[int, Budget, i
     """The operations of the passes, the rest, and how often a row selects. Each row keeps `n_kept` components."""
     rows, width, p, passes, item = design.n_rows, design.width, design.n_pilots, design.passes, design.real.itemsize
     size, path, count, coupled = 2 * rows * width, path_cost(design, False), min(n_kept, kept(design)), rows > p
-    update, project, advance, jump = flops.sites(2 * p * width, width, passes.step // (2 * p * width))
+    update, project, advance, jump = flops.sites(2 * p * width, width, passes.rough_step // (2 * p * width))
     mixing, steps = width * flops.mix_rows(rows, rows), n_iter - 1
     solve, separate = coupled * flops.inversion(rows, padded(rows)), coupled * mixing
     filters = rows * (count * path.shrink + flops.row_filter(2 * width, count))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from fastem.engine.cost.budget import Budget, path_cost
 from fastem.engine.cost.joint import joint_cost
 from fastem.engine.tables.design import Design
+from fastem.engine.tables.methods import can_pool
 from fastem.priors.covariance.factored import posterior_flops, posterior_reals, posterior_state
 from fastem_kernels import flops, layout
 from fastem_kernels.linear import padded
@@ -25,25 +26,26 @@ def em_cost(design: Design, n_iter: int) -> tuple[int, Budget]:
 
 
 def map_cost(design: Design, n_iter: int) -> tuple[int, Budget]:
-    """As if no step were taken back; one that is costs no filter."""
+    """With one step for each pass, as at low SNR, and none taken back."""
     width = design.width
     shrink = path_cost(design).shrink + flops.combine(2 * width)
-    m_steps = shrink + flops.rescale(2 * width) + n_iter * (shrink + flops.map_step(width))
-    scratch = (21 * width + 2 * design.n_pilots * LANES) * design.real.itemsize
+    m_steps = shrink + flops.rescale(2 * width) + n_iter * (shrink + flops.map_steps(width, 1))
+    scratch = (25 * width + 2 * design.n_pilots * LANES) * design.real.itemsize
     return n_iter * design.passes.derivatives, Budget(m_steps, scratch=scratch)
 
 
 def ep_cost(design: Design, n_iter: int) -> tuple[int, Budget]:
-    """Sweeps at the design's rank, without the evidence of each component tried."""
+    """Sweeps with a site for each sample at the design's rank, without the evidence of each component tried."""
     width, item, count = design.width, design.real.itemsize, design.n_components
     stored_rank = design.rank if design.structure.path == "low-rank" else design.n
     held, scratch = posterior_reals(design.n, count, stored_rank)
     scratch += posterior_state(design.n, stored_rank) + (18 * design.n_pilots + 14) * width
     sweep = sum(posterior_flops(design.n, design.rank, design.double)) + flops.settle(2 * width)
     once = 3 * width + flops.absorb(width) + flops.rescale(2 * width)
+    scratch += can_pool(design) * (joint_cost(design, 1, 1)[1].scratch // item + 2 * width)
     budget = Budget(n_iter * sweep + once, held * item, scratch * item, count * 36 * stored_rank**3, 80 * design.n**2)
     summing, cavities, updating = flops.ep_passes(2 * design.n_pilots * width)
-    return n_iter * (design.passes.step + summing + cavities + updating) + cavities, budget
+    return n_iter * (design.step_flops + summing + cavities + updating) + cavities, budget
 
 
 def blmmse_cost(design: Design, n_iter: int) -> tuple[int, Budget]:
@@ -65,7 +67,7 @@ def gamp_cost(design: Design, n_iter: int) -> tuple[int, Budget]:
         width, design.n_pilots, TERMS, layout.dft_flops(design.shape), design.double
     )
     scratch = (10 * design.n_pilots + TERMS + 8) * width * item
-    return n_iter * (design.passes.step + output), Budget(
+    return n_iter * (design.step_flops + output), Budget(
         n_iter * denoiser, layout.dft_reals(design.shape) * item, scratch
     )
 

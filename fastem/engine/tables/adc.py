@@ -27,6 +27,7 @@ def adc_table(receiver: Receiver, n: int, real: DTypeLike) -> Adc:
         "first_live": int(live.argmax()),
         "admit_flops": admit * size,
         "step_flops": step,
+        "rough_flops": flops.rough_step(quantizer.is_sign, rms > 0, np.dtype(real) == np.float64),
         "mass_flops": mass,
         "samples": Scratch(size),
     }

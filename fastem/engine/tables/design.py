@@ -58,10 +58,16 @@ class Design:
     @property
     def passes(self) -> flops.Passes:
         """The operations of the passes over the samples."""
-        step = flops.adc(self.one_bit, self.offset, self.double)[1]
+        step = flops.rough_step(self.one_bit, self.offset, self.double)
         counts = pilot_flops(self.n_pilots, self.n_users, self.n_taps)
         return flops.passes(self.width, self.n_pilots, self.n_rows, counts, step, self.ideal)
 
+    @property
+    def step_flops(self) -> int:
+        """The operations of the quantizer's exact step on all samples."""
+        return 2 * self.n_pilots * self.width * flops.adc(self.one_bit, self.offset, self.double)[1]
+
     def __post_init__(self) -> None:
-        if self.path == "fft" and self.structure.path != "fft":
-            raise ValueError(f"path is 'fft' for a {self.structure.name} prior; expected a toeplitz or circulant prior")
+        if self.path not in ("auto", "dense", self.structure.path):
+            suited = "toeplitz or circulant" if self.path == "fft" else "factor"
+            raise ValueError(f"path is {self.path!r} for a {self.structure.name} prior; expected a {suited} prior")

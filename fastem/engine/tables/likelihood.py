@@ -40,7 +40,7 @@ def likelihood_table(receiver: Receiver, n: int, power: float, floor: float, rea
         pilot_flops(adc.n_pilots, receiver.n_users, receiver.n_taps or 1),
     )
     ideal = bool((response == 1).all())
-    passes = flops.passes(width, adc.n_pilots, pilots.n_rows, counts, adc.step_flops, ideal)
+    passes = flops.passes(width, adc.n_pilots, pilots.n_rows, counts, adc.rough_flops, ideal)
     return Likelihood(
         adc=adc,
         pilots=pilots,

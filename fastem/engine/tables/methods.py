@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_solve
+import scipy  # its subpackages load on first use
 
 from fastem.engine.tables.design import Design
 from fastem.engine.tables.joint import Fields, joint_blmmse_table, joint_em_table, joint_ls_table, joint_table, rooms
@@ -25,11 +25,13 @@ from fastem_kernels.method.ep import Ep
 from fastem_kernels.method.gain_reading import GainReading
 from fastem_kernels.method.gamp import TERMS, Gamp
 from fastem_kernels.method.map import Map
+from fastem_kernels.method.pooled_ep import PooledEp
 from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.selection.base import Selection
 
 EP_COMPONENTS = 8
+POOLING_TOL = 1e-2  # about how far one variance for all samples moves the estimate
 
 
 def start_scale(receiver: Receiver) -> float:
@@ -58,7 +60,7 @@ def map_table(shared: Shared, selection: Selection, fields: Fields) -> Method:
 
     width = shared.design.width
     descent = Descent(
-        **rooms(Scratch, 4 * width, "point", "direction", "step"),
+        **rooms(Scratch, 4 * width, "point", "direction", "step", "stride"),
         gradient=Scratch(2 * width),
         hessian=Scratch(3 * width),
         width=width,
@@ -82,7 +84,7 @@ def ep_table(shared: Shared, selection: Selection, fields: Fields) -> Method:
     samples = 2 * design.n_pilots * width
     moments: Fields = {"mean": Scratch(2 * width), "covariance": Scratch(3 * width)}
     seen: Fields = {f"seen_{name}": room if design.ideal else Scratch(room.size) for name, room in moments.items()}
-    return Ep(
+    full = Ep(
         **fields,
         **moments,
         **seen,
@@ -98,6 +100,16 @@ def ep_table(shared: Shared, selection: Selection, fields: Fields) -> Method:
         log_weights=shared.log_weights,
         state=Scratch(posterior_state(design.n, shared.root.max_rank)),
     )
+    if fields["tol"] < POOLING_TOL or not can_pool(design):
+        return full
+    pooled = joint_table(shared, selection, fields)
+    rooms_of: Fields = {"gain": DoubleScratch(1), "statistic": Scratch(2 * width)}
+    return PooledEp(**fields | {"window": 0.0}, **rooms_of, full=full, pooled=pooled, selection=selection)
+
+
+def can_pool(design: Design) -> bool:
+    """Whether "ep" may share one variance among all samples: it takes many like antennas, and a fast selection."""
+    return design.ideal and design.n >= 32 and not selection_kind(design).tied
 
 
 def blmmse_table(shared: Shared, selection: Selection, fields: Fields) -> Method:
@@ -110,7 +122,7 @@ def blmmse_table(shared: Shared, selection: Selection, fields: Fields) -> Method
         gains = shared.law.moments(sample_variances(covariance, pilots, shared.noise))[1]
         cross = gains[:, None] * np.kron(pilots[:, None], covariance)
         lower = cholesky(observation_covariance(shared.law, covariance, pilots, shared.noise))
-        adjoint = cho_solve((lower, True), cross, check_finite=False)
+        adjoint = scipy.linalg.cho_solve((lower, True), cross, check_finite=False)
         filters.reshape(count, -1)[k] = layout.panels(adjoint.conj().T, shared.real)
         variances[k] = np.maximum((covariance.diagonal() - np.sum(adjoint.conj() * cross, axis=0)).real, 0)
     return Blmmse(

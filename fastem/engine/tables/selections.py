@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy  # its subpackages load on first use
 
 from fastem.common.checks import Array
 from fastem.engine.tables.design import Design
@@ -39,20 +39,22 @@ def fast_table(shared: Shared) -> Selection:
         prior=shared.structure,
         log_weights=shared.log_weights,
         grid=layout.grid_table(design.shape, shape, shared.real),
-        spectra=layout.flat(spectra, shared.real),
-        offsets=offsets.ravel(),
+        spectra=layout.flat(
+            layout.rows(spectra.T, float).reshape(spectra.shape[1], -1, LANES).swapaxes(0, 1), shared.real
+        ),
+        offsets=layout.rows(offsets, float),
         grid_start=LOG_SPREAD_GRID[0],
         grid_step=step,
         grid_size=len(spreads),
         periodogram=Scratch(2 * spectra.shape[1]),
-        hopes=DoubleScratch(design.n_components),
+        hopes=DoubleScratch(padded(design.n_components)),
     )
 
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor of C_r|k, which rounding can leave just short of definite at extreme SNR."""
     for lift in (0, 1e-10, 1e-7):
-        lower, failed = lapack.zpotrf(matrix + lift * np.eye(len(matrix)) if lift else matrix, lower=True)
+        lower, failed = scipy.linalg.lapack.zpotrf(matrix + lift * np.eye(len(matrix)) if lift else matrix, lower=True)
         if not failed:
             return lower
     raise ValueError("noise_var is so small that the observations' covariance is singular; expected a larger one")
@@ -66,7 +68,7 @@ def exact_table(shared: Shared) -> Selection:
         lower = cholesky(observation_covariance(shared.law, shared.covariances.matrix(k), shared.pilots, shared.noise))
         offsets[k] -= 2 * np.log(lower.diagonal().real).sum()
         panels.reshape(count, -1)[k] = layout.triangle(
-            lapack.ztrtri(lower, lower=True, overwrite_c=True)[0], shared.real
+            scipy.linalg.lapack.ztrtri(lower, lower=True, overwrite_c=True)[0], shared.real
         )
     whitening = Whitening(size=padded(size), stride=count, panels=panels, offsets=offsets)
     return Exact(n_components=count, adc=shared.likelihood.adc, whitening=whitening, vector=Scratch(2 * padded(size)))

@@ -33,6 +33,7 @@ class PathCost:
     factor: int  # operations for each component and stored shift
     decompose: int = 0  # and for each component, before that
     freedom: int = 0  # operations of tr W
+    scored: int = 0  # and those before the first score
 
 
 def common_fields(n: int, powers: Array, state_size: int, real: DTypeLike) -> dict[str, Any]:

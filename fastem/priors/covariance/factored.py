@@ -94,7 +94,7 @@ class Factored(Covariances):
 
     @classmethod
     def prefers_dense(cls, shape: Shape, rank: int) -> bool:
-        return False
+        return shape[0] * shape[1] <= 8 * rank  # beyond that the factors are less work, even factored anew
 
     @classmethod
     def path_cost(cls, shape: Shape, count: int, rank: int, double: bool) -> PathCost:

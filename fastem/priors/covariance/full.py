@@ -62,7 +62,8 @@ def dense_cost(n: int, count: int, rank: int, double: bool, filtered: bool, mirr
     return PathCost(
         shrink=(width // LANES * panel if filtered else analysis + synthesis) + 2 * mirror,
         freedom=width + LANES,
-        score=padded(rank) // LANES * (panel + flops.scored_panel(double)) + LANES + mirror,
+        score=padded(rank) // LANES * (panel + flops.scored_panel(double)) + LANES,
+        scored=mirror,
         state=width,
         held=count * (width + (2 + filtered) * (1 if mirrored else 2) * width**2),
         scratch=(9 if mirrored else 5) * width,

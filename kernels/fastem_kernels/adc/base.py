@@ -24,7 +24,8 @@ class Adc(Table):
     live: Reals  # 1 for each antenna whose samples count, 0 for the dead and the padding
     first_live: int
     admit_flops: int
-    step_flops: int  # for one real sample, as is the next
+    step_flops: int  # for one real sample, as are the next two
+    rough_flops: int
     mass_flops: int
     samples: Scratch
 
@@ -46,6 +47,10 @@ class Adc(Table):
         """
         raise NotImplementedError
 
+    def rough_step(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> tuple[Vec, Vec]:
+        """`step` for the solvers, whose curvature may be rough far on the wrong side."""
+        return self.step(slot, i, mean, precision)
+
     def log_mass(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> Vec:
         """The log-likelihood of samples i…i+15."""
         raise NotImplementedError
@@ -59,14 +64,14 @@ class Adc(Table):
         """
         width, scale = padded(self.n_antennas), like(block, precision)
         for row in range(2 * self.n_pilots):
-            store(block, row * LANES, self.step(slot, row * width + n, load(block, row * LANES), scale)[0])
+            store(block, row * LANES, self.rough_step(slot, row * width + n, load(block, row * LANES), scale)[0])
 
     @virtual
     def curvatures(self, slot: Slot, n: int, precision: float, block: Reals, out: Reals) -> None:
         """As `slopes`, with the curvatures in the block `out`."""
         width, scale = padded(self.n_antennas), like(block, precision)
         for row in range(2 * self.n_pilots):
-            slope, curvature = self.step(slot, row * width + n, load(block, row * LANES), scale)
+            slope, curvature = self.rough_step(slot, row * width + n, load(block, row * LANES), scale)
             store(block, row * LANES, slope)
             store(out, row * LANES, curvature)
 

@@ -16,7 +16,7 @@ from fastem_kernels.runtime.simd import (
 )
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.slot import Slot
-from fastem_kernels.special import log_cdf, mills, quick_mills
+from fastem_kernels.special import log_cdf, mills, quick_mills, rough_mills
 
 
 class OneBit(Adc):
@@ -52,6 +52,12 @@ class OneBit(Adc):
         sign = load(slot[self.samples], i)
         ratio, gap = quick_mills(self.margin(slot, i, mean) * (sign * precision))
         return sign * ratio, minimum(ratio * gap, 1.0)
+
+    def rough_step(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> tuple[Vec, Vec]:
+        """The same, in two thirds of the instructions."""
+        sign = load(slot[self.samples], i)
+        ratio, gap = rough_mills(self.margin(slot, i, mean) * (sign * precision))
+        return sign * ratio, minimum(absolute(ratio * gap), 1.0)
 
     def log_mass(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> Vec:
         """log Φ(x)."""

@@ -66,7 +66,7 @@ class Sites(Table):
                 sums += c
             weighted += sums * load(self.powers, n)
             model.collect(slot, score, LANES, n, 1.0, gradient)
-        slot.e_flops += model.matched_flops + flops.sites(self.size, model.pilots.width, model.adc.step_flops)[0]
+        slot.e_flops += model.matched_flops + flops.sites(self.size, model.pilots.width, model.adc.rough_flops)[0]
         mean = max(total(weighted) / (2 * model.adc.n_pilots), 1e-12)
         return mean / (variance - cavity * mean)
 

@@ -58,6 +58,7 @@ class Descent(Table):
     point: Scratch  # h
     direction: Scratch  # p
     step: Scratch  # d
+    stride: Scratch  # the sum of the steps since the last pass
     gradient: Scratch
     hessian: Scratch  # H, the likelihood's
 
@@ -66,22 +67,42 @@ class Descent(Table):
         """h ← W·start, with no last step."""
         self.precondition(slot, shift, state, start, slot[self.point])
         fill(slot[self.step], 0.0, 4 * self.width)
+        fill(slot[self.stride], 0.0, 4 * self.width)
         slot.promised = 0.0
 
     @virtual
-    def iterate(self, slot: Slot, shift: float, state: Reals) -> float:
-        """Take a step, or take part of the last one back. Returns ‖d‖² / ‖h‖², or 1 after taking back."""
-        h, p, d, gradient = slot[self.point], slot[self.direction], slot[self.step], slot[self.gradient]
-        self.derivatives.at(slot, h, gradient, slot[self.hessian])
-        slope = self.subtract_prior(gradient, h, d)
+    def iterate(self, slot: Slot, shift: float, state: Reals, n_steps: int) -> float:
+        """One pass, then steps on its quadratic model. Returns their squared length over ‖h‖².
+
+        If the pass shows that the last ones overshot, it takes part of them back instead, and returns 1.
+        """
+        h, p, d, size = slot[self.point], slot[self.direction], slot[self.step], 2 * self.width
+        gradient, hessian, stride = slot[self.gradient], slot[self.hessian], slot[self.stride] if n_steps > 1 else d
+        self.derivatives.at(slot, h, gradient, hessian)
+        slope = self.subtract_prior(gradient, h, stride)
         if slope < -OVERSHOOT * slot.promised:
-            self.retreat(slot, slope)
+            self.retreat(slot, slope, stride)
             return 1.0
-        self.precondition(slot, shift, state, gradient, p)
-        a, b, c, slot.promised = subspace_newton(gradient, slot[self.hessian], p, h, d, self.width)
-        change, norm = advance(h, p, d, a, b, c, 2 * self.width)
-        slot.m_flops += flops.map_step(self.width)
+        change = norm = slot.promised = 0.0
+        for i in range(n_steps):
+            self.precondition(slot, shift, state, gradient, p)
+            a, b, c, gained = subspace_newton(gradient, hessian, p, h, d, self.width)
+            change, norm = advance(h, p, d, a, b, c, size)
+            slot.promised += gained
+            if n_steps > 1:
+                change = self.follow(gradient, hessian, d, 1.0 * (i > 0), stride)
+        slot.m_flops += flops.map_steps(self.width, n_steps)
         return change / max(norm, 1e-300)
+
+    def follow(self, gradient: Reals, hessian: Reals, d: Reals, kept: float, stride: Reals) -> float:
+        """Move the model's gradient by the step d, and add that to the stride. Returns the stride's squared length."""
+        width = self.width
+        for n in range(0, width, LANES):
+            _, _, re, im = curve(hessian, d, width, n)
+            store(gradient, n, load(gradient, n) - re)
+            store(gradient, width + n, load(gradient, width + n) - im)
+        combine(kept, stride, 1.0, d, stride, 4 * width)
+        return dot(stride, stride, 2 * width)
 
     @virtual
     def hold(self, slot: Slot) -> float:
@@ -119,11 +140,11 @@ class Descent(Table):
             slope += g * load(d, i)
         return total(slope)
 
-    def retreat(self, slot: Slot, slope: float) -> None:
+    def retreat(self, slot: Slot, slope: float, stride: Reals) -> None:
         """The objective is convex, so the slopes at both ends of the last step bracket its minimum."""
-        size, h, d = 4 * self.width, slot[self.point], slot[self.step]
+        size, h = 4 * self.width, slot[self.point]
         keep = max(slot.promised / (slot.promised - slope), 0.25)
-        combine(1.0, h, keep - 1, d, h, size)
-        combine(keep, d, 0.0, d, d, size)
+        combine(1.0, h, keep - 1, stride, h, size)
+        combine(keep, stride, 0.0, stride, stride, size)
         slot.promised *= keep
         slot.m_flops += 15 * size // 2 + LANES

@@ -80,7 +80,7 @@ class Joint(Method):
                 choices += 1
                 if slot.converged or slot.n_iter >= self.max_iter:
                     break
-                if choices > 1:
+                if choices > 1 and self.coupling.n_rows > 1:
                     self.anchor(slot)
                 self.sites.jump(slot, slot[self.point])
                 fill(slot[self.step], 0.0, 2 * size)

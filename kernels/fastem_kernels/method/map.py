@@ -17,13 +17,15 @@ from fastem_kernels.structure.base import SAME_SPREAD
 
 SAME_SHIFT = 2.0  # any shift gives the same optimum, and one this close the same speed
 SHARPER = 1.5  # choosing again pays once the likelihood is this much sharper than the statistic
+HARD = 4.0  # from there a second step on each pass pays as well, and from here a third
 ROUGH = 0.02  # the estimate is good enough to choose from when its steps are this short
+FASTEST = 0.01  # the least ratio of two squared steps that is believed
 MAX_MOVES, LONGEST_MOVE = 8, 1.5  # of log g
 BRIGHTEST = 10**2.5  # the SNR of a sample beyond which signs show no gain at all
 
 
 class Map(Method):
-    """Descends from the linear estimate W z until a step is shorter than `tol` times the estimate."""
+    """Descends from the linear estimate W z until the next step would be shorter than `tol` times the estimate."""
 
     descent: Descent
     reading: GainReading
@@ -62,10 +64,15 @@ class Map(Method):
         descent, shift = self.descent, self.descent.prior.nearby(slot.shift, SAME_SHIFT)
         undecided, state = self.second_look != 0 and slot.spread > SHARPER * slot.shift, self.state(slot, shift)
         descent.restart(slot, shift, state, start)
-        slot.converged = 0
+        n_steps = 1 + (slot.spread > SHARPER * slot.shift) + (slot.spread > HARD * slot.shift)
+        slot.converged, last = 0, 0.0
         while slot.n_iter < self.max_iter and not slot.converged:
-            step, slot.n_iter = descent.iterate(slot, shift, state), slot.n_iter + 1
-            slot.converged = int(step <= self.tol * self.tol)
+            step, slot.n_iter = descent.iterate(slot, shift, state, n_steps), slot.n_iter + 1
+            # Steps shrink at a steady rate, so the next one need not be taken to know that it is short enough.
+            slot.converged, last = (
+                int(step * (max(step / last, FASTEST) if step < last < 1 else 1.0) <= self.tol * self.tol),
+                step,
+            )
             if step > ROUGH * ROUGH or slot.n_iter == self.max_iter:
                 continue
             if gauging:
@@ -79,7 +86,7 @@ class Map(Method):
                 state = self.state(slot, shift)  # scoring may have used its room
                 if changed:
                     descent.restart(slot, shift, state, slot[self.pseudo])
-                    slot.converged = 0
+                    slot.converged, last = 0, 0.0
         return 0.0
 
     def choose_again(self, slot: Slot, z: Reals, shift: float, scores: Doubles) -> bool:

@@ -67,7 +67,7 @@ def llvm_modules(function: Callable[..., Any], signature: Any, symbol: str) -> l
     collecting = gc.isenabled()
     gc.disable()  # Numba makes millions of objects and frees few
     try:
-        return private.c_modules(function, signature, symbol, FASTMATH)
+        return private.c_modules(checked(function), signature, symbol, FASTMATH)
     finally:
         if collecting:
             gc.enable()
@@ -76,7 +76,7 @@ def llvm_modules(function: Callable[..., Any], signature: Any, symbol: str) -> l
 @cache
 def portable_module(function: Callable[..., Any], signature: Any) -> tuple[str, str]:
     """A name for `function`, and IR for any CPU in which only that name is visible."""
-    symbol = "f" + disk.key(f"{function.__module__}.{function.__qualname__}{signature}")
+    symbol = "f" + disk.key(f"{function.__module__}.{function.__qualname__}{signature}{machine.host()}")
     with LOCK:
         if not (text := disk.read(symbol)):
             module = machine.linked(
@@ -94,10 +94,9 @@ def callback(function: Callable[..., Any], signature: Any) -> int:
     config: Any = numba.config
     if config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set, but fastem's kernels run only compiled; unset it")
-    checked(function)
     with LOCK:
         if private.MISSING:
-            _kept.append(numba.cfunc(signature, **FLAGS)(function))
+            _kept.append(numba.cfunc(signature, **FLAGS)(checked(function)))
             return int(_kept[-1].address)
         key = disk.key(f"{function.__module__}.{function.__qualname__}{signature}{machine.host()}")
         ours = str(function.__module__).startswith("fastem_kernels.")  # the key would miss an edit elsewhere

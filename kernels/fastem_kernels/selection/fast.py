@@ -4,6 +4,7 @@ import math
 
 from fastem_kernels import flops
 from fastem_kernels.fourier import Grid
+from fastem_kernels.linear import padded
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, like, load, store, total
@@ -36,8 +37,8 @@ class Fast(Selection):
     prior: Structure
     log_weights: Doubles
     grid: Grid
-    spectra: Reals  # each component's expected periodogram
-    offsets: Doubles  # (grid_size, K), on a grid of log v
+    spectra: Reals  # each component's expected periodogram: (K/16, bins, 16)
+    offsets: Doubles  # (grid_size, padded K), on a grid of log v
     grid_start: float
     grid_step: float
     grid_size: int
@@ -46,23 +47,25 @@ class Fast(Selection):
 
     def glance(self, slot: Slot, z: Reals, spread: float, hopes: Doubles) -> None:
         """Write the hopeful scores, as log-likelihood ratios against noise alone."""
-        size, power, count = self.grid.fft.size, slot[self.periodogram], self.n_components
+        size, power, count = self.grid.fft.size, slot[self.periodogram], padded(self.n_components)
         self.grid.embed(z, power)
         self.grid.fft.forward(power)
         energy = like(z, 0.0)
         for i in range(0, size, LANES):
             re, im = load(power, i), load(power, size + i)
-            squared = (re * re + im * im) * (1 / size)
+            squared = (re * re + im * im) * (1 / (size * spread))
             store(power, i, squared)
             energy += squared
-        shared = total(energy) / spread
+        shared = total(energy)
         position = min(max((math.log(spread) - self.grid_start) / self.grid_step, 0.0), self.grid_size - 1.000001)
         row, after = self.offsets[int(position) * count :], position - int(position)
-        for k in range(count):
-            misfit = like(z, 0.0)
-            for i in range(0, size, LANES):
-                misfit += load(power, i) / (load(self.spectra, k * size + i) + spread)
-            hopes[k] = shared - total(misfit) + row[k] + after * (row[count + k] - row[k])
+        for k in range(0, count, LANES):
+            spectra, misfit, inverse = self.spectra[k * size :], like(z, 0.0), like(z, 1 / spread)
+            for i in range(0, size, 2):  # two fractions share a division
+                a, b = load(spectra, i * LANES) * inverse + 1.0, load(spectra, (i + 1) * LANES) * inverse + 1.0
+                misfit += (b * power[i] + a * power[i + 1]) / (a * b)
+            offset = load(row, k) * (1 - after) + load(row, count + k) * after
+            store(hopes, k, offset + shared - like(hopes, misfit))
         slot.m_flops += self.grid.fft.flops + flops.glance(size, count)
 
     def choose(self, slot: Slot, z: Reals, window: float, scores: Doubles) -> int:
@@ -70,6 +73,7 @@ class Fast(Selection):
         spread, hopes = self.prior.nearby(scoring_spread(slot.spread, slot.shift), SAME_SPREAD), slot[self.hopes]
         self.glance(slot, z, spread, hopes)
         best = first = argmax(hopes, self.n_components)
+        z = self.prior.scored(slot, z)
         top = scores[first] = self.log_weights[first] + self.prior.score(slot, first, spread, z)
         for k in range(self.n_components):
             if k == first:

@@ -65,6 +65,11 @@ class Structure(Table):
         return self.powers[k]
 
     @virtual
+    def scored(self, slot: Slot, z: Reals) -> Reals:
+        """z as `score` takes it, for any number of components. It lasts until the next `shrink`."""
+        return z
+
+    @virtual
     def score(self, slot: Slot, k: int, shift: float, z: Reals) -> float:
         """The log-likelihood ratio of z: covariance C_k + shift·I against shift·I."""
         size, filtered = 2 * padded(self.n_antennas), slot[self.filtered]

@@ -83,9 +83,13 @@ class Dense(Structure):
         slot.m_flops += width + LANES
         return total(sums)
 
+    def scored(self, slot: Slot, z: Reals) -> Reals:
+        """In the stored coordinates."""
+        return self.enter(slot, z)
+
     def score(self, slot: Slot, k: int, shift: float, z: Reals) -> float:
         """Only the eigenvectors that rise above the noise are read."""
-        width, sums, x = padded(self.n_antennas), like(z, 0.0), self.enter(slot, z)
+        width, sums, x = padded(self.n_antennas), like(z, 0.0), z
         eigenvalues = self.eigenvalues[k * width :]
         for i in range(0, width, LANES):
             if eigenvalues[i] < UNSCORED * shift:
