@@ -24,6 +24,9 @@ class Case:
     def prior(self, structure="toeplitz", clusters=1):
         return _prior(self, structure, clusters)
 
+    def wideband(self):
+        return _wideband(self)
+
     def scene(self, snr_db=0, clusters=1, n_bits=1, count=2000):
         """A receiver, test channels and their observations."""
         receiver, h = (
@@ -41,6 +44,12 @@ def _prior(case, structure, clusters):
         if structure == "factor"
         else fastem.fit_gmm(h, case.k, structure, max_iter=30)
     )
+
+
+@cache
+def _wideband(case):
+    taps = fastem.simulate_scm(case.size(3000, 200), case.n, 5, seed=0, n_taps=case.size(16, 4)).h
+    return fastem.fit_wideband(taps, case.k, "toeplitz", max_iter=15)
 
 
 @pytest.fixture

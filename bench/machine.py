@@ -1,11 +1,11 @@
 """What the kernels are compiled for."""
 
-from numba.core.registry import cpu_target
+from fastem_kernels.runtime.machine import host
 
 
 def target():
     """LLVM's name of the CPU, and its features."""
-    _, cpu, features = cpu_target.target_context.codegen().magic_tuple()
+    _, cpu, features = host()
     return cpu, features.split(",")
 
 

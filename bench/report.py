@@ -17,6 +17,8 @@ def tables_of(results):
         facts = entry["extra_info"]
         times = np.array(entry["stats"]["data"]) / facts["per"]
         tables[facts["table"]][facts["row"]][facts["column"]] = facts | {"times": times, "time": np.median(times)}
+        if calls := facts.get("c_calls"):
+            tables["tails"]["C, from an export"]["time"] = {"times": np.array(calls), "time": np.median(calls)}
     return tables
 
 
@@ -77,6 +79,30 @@ def latency(tables, narrow):
     return markdown(["SNR", "estimator", "median", "99%", "99.9%", "against NumPy EM", "against the paper"], rows)
 
 
+def tails(table):
+    rows = []
+    for name, cells in table.items():
+        median, *slowest = map(duration, np.percentile(cells["time"]["times"], [50, 99.9, 100]))
+        rows.append([name, median, *(["", ""] if "batch" in name else slowest)])
+    return markdown(["caller", "median", "99.9%", "maximum"], rows)
+
+
+def uplink(table):
+    unit = next(iter(table.values()))["map"]["time"]
+    rows = [
+        [
+            name,
+            duration(f["time"]),
+            f"{f['time'] / unit:.1f}",
+            f"{f['n_iter']:.1f}",
+            f"{f['nmse_db']:.1f} dB",
+            f"{f['megabytes']:.1f} MB",
+        ]
+        for name, f in ((name, cells["map"]) for name, cells in table.items())
+    ]
+    return markdown(["", "time", "one-user calls", "iterations", "NMSE", "tables and workspace"], rows)
+
+
 def kernels(tables, narrow):
     def ours(table, stage):
         facts, peak = table[stage]["fastem"], table["peak"]["fastem"]
@@ -125,7 +151,7 @@ def plot_crossover(table, path):
 
 PAGE = """# Performance
 
-`python -m bench` measures everything here under pytest-benchmark and writes this page, in about seven
+`python -m bench` measures everything here under pytest-benchmark and writes this page, in seven to twenty
 minutes. Times are medians. A factor in brackets is the speed against the first column, within one run.
 On a shared virtual machine, a median can move by half between runs.
 
@@ -157,6 +183,20 @@ Every method at 10 dB, with its NMSE over 2,000 channels. [Methods](methods.md) 
 With one size ten times the standard. These priors hold K true covariances of simulated channels.
 
 {scaling}
+
+## Tails, and a caller in C
+
+`"map"` on one observation, 50,000 times. The compiled loop does nothing of ours, so its tail is the machine's. One
+observation repeated adds our cache misses, and varied observations also their numbers of iterations and components.
+
+{tails}
+
+## Users and taps
+
+`"map"` on one thread. Users have 5 dB each, on orthogonal pilots if there are enough. With taps, a user has five
+clusters and 0 dB at 128 samples, and the noise grows with the samples.
+
+{uplink}
 
 ## Calibration
 
@@ -190,7 +230,8 @@ GMM-BLMMSE with the paper's responsibilities, time for each observation, on all 
 ## The FFT crossover
 
 One M-step in float32, with its tables in cache. `path="auto"` takes FFTs from N=184, from N=64 for a
-circulant prior whose sides are powers of two, and from N=2048 for a planar Toeplitz prior.
+circulant prior whose sides are powers of two, and from N=2048 for a planar Toeplitz prior. That last path is kept
+for its memory, O(KN) in place of O(KN²), and not for speed.
 
 {crossover}
 
@@ -234,6 +275,8 @@ def write(results, narrow_results, docs):
         methods=beside(tables["methods"], ""),
         structures=beside(tables["structures"], ""),
         receivers=beside(tables["receivers"], "", "ideal"),
+        tails=tails(tables["tails"]),
+        uplink=uplink(tables["uplink"]),
         calibration=beside(tables["calibration"], ""),
         scaling=beside(tables["scaling"], "", "NumPy EM"),
         bits=beside(tables["bits"], "", "1 bit"),

@@ -63,7 +63,9 @@ class Estimator:
         selection: "fast", or "exact" for the paper's responsibilities.
         dtype: complex64 or complex128, for the arithmetic and the estimates.
         tol: stop when a step is shorter than this, relative to the estimate. Default 1e-3; 1e-2 for "ep".
-        max_iter: default 1000; 200 for "gamp", and 100 for each component for "ep".
+            With several users or taps, 1e-2 for "map" and 3e-3 for "ep".
+        max_iter: default 1000; 200 for "gamp", and 100 for each component for "ep". With several
+            users or taps, 100 for "map" and 200 for "ep".
         threads: None for the cores this process may use, 1 for only the caller's thread.
         path: "dense" filters, or a structured prior's own: "fft" or "low-rank"; "auto" takes the faster.
         memory_limit: bytes that exact selection and "blmmse" may take.

@@ -18,7 +18,15 @@ INTRODUCTION = """# API reference
 These are all the public names. Import them from `fastem`; submodules, `fastem_kernels` and attributes that are not
 listed here may change. This page is printed by `python docs/tools/write_api.py`.
 """
-MADE_BY_OTHERS = ("GaussianMixture", "VaePrior", "NativeEstimator", "SweepResult", "Prior", "MemoryLimitError")
+MADE_BY_OTHERS = (
+    "GaussianMixture",
+    "VaePrior",
+    "WidebandPrior",
+    "NativeEstimator",
+    "SweepResult",
+    "Prior",
+    "MemoryLimitError",
+)
 RECORDS = ("Cost", "FitReport", "Result", "Simulation")
 
 

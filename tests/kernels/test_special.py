@@ -51,6 +51,13 @@ def test_mills_ratio_keeps_its_stated_bound_and_is_finite_everywhere(function, r
     assert errors[x >= -special.FAR].max() < bound and errors.max() < max(bound, 3e-13)
 
 
+def test_the_rough_mills_ratio_keeps_its_stated_bound():
+    x = np.r_[np.linspace(-40, 40, 400_001), -np.geomspace(1, 1e30, 4000), 1e30].astype(np.float32).astype(float)
+    ratio, _ = elementwise(lambda x, _: special.rough_mills(x), np.float32, x)
+    errors = abs(ratio - twins.mills(x)) / np.maximum(twins.mills(x), 1)
+    assert (ratio >= 0).all() and errors[x >= -1e5].max() < 5e-6 and errors.max() < 3e-5
+
+
 @pytest.mark.parametrize(("real", "bound"), [(np.float32, 4e-7), (np.float64, 1e-15)])
 def test_exponential_and_logarithm(real, bound):
     x, y = (

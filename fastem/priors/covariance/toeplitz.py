@@ -19,7 +19,7 @@ from fastem_kernels.structure.block_toeplitz import BlockToeplitz
 
 # Where the FFT path overtakes the dense one in bench/test_kernels.py
 CROSSOVER = 184
-PLANAR_CROSSOVER = 2048  # extrapolated; dense tables take 100 MB for each component here
+PLANAR_CROSSOVER = 2048  # for memory, not speed: dense tables take 50 MB for each component here
 TYPICAL_CG_STEPS = 12
 
 

@@ -148,3 +148,14 @@ def test_singular_priors_and_extreme_noise_stay_bounded(method, noise_var, path,
     r = receiver.observe(np.r_[support.white(0, 10, 1) * ray, support.white(1, 10, 9)], 0)
     result = fastem.Estimator(prior, receiver, method, path=path).solve(r)
     assert abs(result.h).max() < 10 and np.isfinite(result.err_var).all()
+
+
+@pytest.mark.parametrize("snr_db", [-10, 0])
+def test_ep_with_one_variance_is_as_good_as_with_a_site_for_each_sample(snr_db):
+    (prior, test), receiver = support.site(), support.receiver(16, snr_db)
+    r = receiver.observe(test.h, 1)
+    pooled, full = (fastem.Estimator(prior, receiver, "ep", tol=tol).solve(r) for tol in (None, 9e-3))
+    assert fastem.nmse_db(pooled.h, test.h) < fastem.nmse_db(full.h, test.h) + 0.1
+    assert (
+        pooled.err_var.mean() == pytest.approx(full.err_var.mean(), rel=0.2) and pooled.flops.mean() < full.flops.mean()
+    )
