@@ -13,6 +13,8 @@ from fastem.model import lags
 from fastem.priors.covariance import Factored
 from tests import twins
 
+OWN_PATHS = {"full": "dense", "toeplitz": "fft", "circulant": "fft", "factor": "low-rank"}
+
 
 def white(rng, *shape):
     return np.random.default_rng(rng).standard_normal((*shape, 2)).view(complex)[..., 0] * np.sqrt(0.5)

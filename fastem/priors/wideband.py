@@ -60,9 +60,8 @@ class WidebandPrior(GaussianMixture):
         same = profile.ndim == 1 and profile.size and profile.shape == centres.shape == variances.shape
         if not (same and (profile > 0).all() and (variances >= 0).all() and abs(centres).max() < 100):
             raise ValueError("the taps' arrays do not fit together; expected those of fit_wideband")
-        delays = Delays(
-            *(x.astype(float) for x in (profile, centres, variances)), checks.positive("tap_fading", fading)
-        )
+        spread = checks.positive("tap_fading", fading)
+        delays = Delays(profile.astype(float), centres.astype(float), variances.astype(float), spread)
         return cls(GaussianMixture.from_arrays(shape, arrays), delays)
 
     def __repr__(self) -> str:

@@ -5,7 +5,7 @@ import math
 from fastem_kernels.linear import COLUMN, WIDE
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Ints, Reals, address_of, as_reals
-from fastem_kernels.runtime.simd import LANES, Vec, like, load, store, total
+from fastem_kernels.runtime.simd import LANES, Vec, fused, like, load, store, total
 from fastem_kernels.runtime.table import Table, virtual
 from fastem_kernels.selection.base import argmax
 
@@ -22,7 +22,7 @@ def accumulate(real: Vec, imag: Vec, re: Vec, im: Vec, x: Reals, j: int) -> tupl
 @kernel
 def energy(real: Vec, imag: Vec) -> float:
     """The squared norm of 16 complex numbers."""
-    return total(real * real + imag * imag)
+    return total(fused(real, real, imag * imag))
 
 
 class Whitening(Table):

@@ -114,10 +114,13 @@ import numba
 from fastem_kernels.adc.one_bit import OneBit
 from fastem_kernels.method.em import Em
 from fastem_kernels.method.map import Map
+from fastem_kernels.runtime import machine
 from fastem_kernels.runtime.compiler import llvm_modules
 from fastem_kernels.runtime.table import TableType, virtual_signature
+target = machine.target_machine(*machine.host())
 for cls, name in ((OneBit, "slopes"), (Em, "solve"), (Map, "solve")):
-    print(*llvm_modules(getattr(cls, name), virtual_signature(TableType(cls, numba.float32), name), name))
+    modules = llvm_modules(getattr(cls, name), virtual_signature(TableType(cls, numba.float32), name), name)
+    print(machine.optimised(machine.linked(modules, [name], target), target))
 """
     text = support.run_python(code)
     assert "<16 x float>" in text and not re.search(r"llvm\.x86|NRT_|malloc|\b(nnan|ninf)\b", text)

@@ -10,7 +10,7 @@ from fastem_kernels.selection.fast import scoring_spread
 from tests import support, twins
 
 DTYPES = pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex64, 2e-4), (np.complex128, 1e-9)])
-PATHS = [("full", "auto"), ("toeplitz", "dense"), ("toeplitz", "fft"), ("circulant", "fft"), ("factor", "auto")]
+PATHS = [("full", "auto"), ("toeplitz", "dense"), ("toeplitz", "fft"), ("circulant", "fft"), ("factor", "low-rank")]
 
 
 def scene(structure="full", n=19, k=3, p=5, snr_db=3, n_bits=1, count=4):

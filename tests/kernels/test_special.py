@@ -82,7 +82,12 @@ def test_truncated_gaussian_in_far_tails_and_narrow_cells(real, bound):
     centres, widths = np.meshgrid(np.r_[0, np.geomspace(1e-3, 3000, 30)], np.geomspace(1e-7, 1e3, 41))
     lower, width = (np.ravel(v).astype(real).astype(float) for v in (centres - widths / 2, widths))
     lower = np.maximum(lower, -width / 2)
-    mean, curvature = elementwise(lambda x, y: special.truncated(x, y, True)[:2], real, lower, width)
+
+    def moments(x, y):
+        found = special.truncated(x, y, True)
+        return found[0], found[1]
+
+    mean, curvature = elementwise(moments, real, lower, width)
     expected = np.array([exact_moments(*cell) for cell in zip(lower, width, strict=True)]).T
     np.testing.assert_allclose(mean, expected[0], rtol=bound, atol=bound)
     np.testing.assert_allclose(curvature, expected[1], atol=bound)

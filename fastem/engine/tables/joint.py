@@ -152,8 +152,9 @@ def joint_blmmse_table(shared: Shared, selection: Selection, fields: Fields) -> 
     values, mixing = np.maximum(values, 1e-9), amplitudes[:, None] * vectors
     # The base class takes the samples of several bits to normalised units, but these gains are those of the levels.
     inverse = vectors.conj().T @ whitened / values[:, None] * (shared.unit / adc.level if adc.level else 1.0)
+    own: Fields = {"inverse": interleaved(inverse, shared.real), "start_scale": 1.0}
     return JointBlmmse(
-        **_linear(shared, selection, fields) | {"inverse": interleaved(inverse, shared.real), "start_scale": 1.0},
+        **_linear(shared, selection, fields) | own,
         prior=shared.structure,
         shifts=1 / values,
         mixing=interleaved(mixing, shared.real),

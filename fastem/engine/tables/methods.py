@@ -103,8 +103,8 @@ def ep_table(shared: Shared, selection: Selection, fields: Fields) -> Method:
     if fields["tol"] < POOLING_TOL or not can_pool(design):
         return full
     pooled = joint_table(shared, selection, fields)
-    rooms_of: Fields = {"gain": DoubleScratch(1), "statistic": Scratch(2 * width)}
-    return PooledEp(**fields | {"window": 0.0}, **rooms_of, full=full, pooled=pooled, selection=selection)
+    own: Fields = {"window": 0.0, "gain": DoubleScratch(1), "statistic": Scratch(2 * width)}
+    return PooledEp(**fields | own, full=full, pooled=pooled, selection=selection)
 
 
 def can_pool(design: Design) -> bool:

@@ -68,7 +68,8 @@ def assemble(design: Design, method: MethodKind, prior: Prior, receiver: Receive
     if design.n_rows == 1:
         gauge: Gains = OneGain(likelihood=shared.likelihood, gauge=shared.gauge)
     else:  # the rows choose for themselves, as they iterate
-        gauge, selection = getattr(solver, "joint", solver).rows.gains, Single(n_components=1)
+        joint: Any = getattr(solver, "joint", solver)
+        gauge, selection = joint.rows.gains, Single(n_components=1)
     units = {
         "default_gain": AUTO if prior.path_loss and not tied else 1.0,
         "noise_var": receiver.noise_var,

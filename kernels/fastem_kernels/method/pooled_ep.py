@@ -1,5 +1,6 @@
 """Expectation propagation with one variance for all samples, where that is as good."""
 
+from fastem_kernels.joint.length import wobble
 from fastem_kernels.linear import copy
 from fastem_kernels.method.base import Method
 from fastem_kernels.method.joint import Joint
@@ -8,6 +9,8 @@ from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.selection.base import Selection
 from fastem_kernels.slot import Slot
+
+NOISY = 0.1  # of a sample's power. With less noise, the samples that clip say far less than the others.
 
 
 class PooledEp(Method):
@@ -24,7 +27,8 @@ class PooledEp(Method):
 
     def solve(self, slot: Slot, z: Reals, scores: Doubles, h: Reals) -> None:
         """The statistic's noise tells: it exceeds the likelihood's as the quantizer saturates."""
-        slot.pooled, length_variance = int(slot.spread < SHRINKING * slot.shift), slot.length_variance
+        noisy, length_variance = slot.noise * self.likelihood.adc.n_pilots > NOISY, slot.length_variance
+        slot.pooled = int(noisy and slot.spread < SHRINKING * slot.shift)
         if not slot.pooled:
             slot.component = self.selection.choose(slot, z, self.full.window, scores)
             self.full.solve(slot, z, scores, h)
@@ -38,6 +42,7 @@ class PooledEp(Method):
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
         """That of the one that ran."""
         if slot.pooled:
+            slot.length_variance += wobble(self.pooled.rows, slot, h, slot[self.pooled.products][3])
             self.pooled.rows.error(slot, 0, slot[self.statistic], out)
         else:
             self.full.error(slot, z, h, out)

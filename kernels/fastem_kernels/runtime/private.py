@@ -130,7 +130,7 @@ def _context(fastmath: tuple[str, ...]) -> Any:
 
 @cache
 def _lowering() -> Any:
-    class Lowering(core.Lower):
+    class Lowering(core.Lower):  # type: ignore[name-defined]
         """Takes an operator's signature from type inference."""
 
         def lower_binop(self, result: Any, expression: Any, operation: Any) -> Any:

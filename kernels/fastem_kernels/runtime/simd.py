@@ -225,6 +225,12 @@ def rescaled(x: Vec, unit: float) -> Vec:
     return Vec(x.lanes * _lanes(unit, x))
 
 
+@primitive(lambda e: e.call("fmuladd", e[0], e[1], e[2]))
+def fused(a: Vec, b: Vec, c: Vec) -> Vec:
+    """a·b + c. Of a sum of two products the compiler may fuse either; this one rounds alike wherever it is inlined."""
+    return a * b + c
+
+
 @primitive(lambda e: e.call("sqrt", e[0]))
 def sqrt(x: Vec) -> Vec:
     """The square root of each lane."""

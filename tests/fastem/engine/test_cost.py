@@ -30,7 +30,7 @@ def test_bytes_match_arrays_and_allocation(setting):
         ("toeplitz", None, "fft"),
         ("toeplitz", (2, 5), "fft"),
         ("circulant", (2, 5), "fft"),
-        ("factor", None, "auto"),
+        ("factor", None, "low-rank"),
     ],
 )
 def test_the_tally_follows_branches_that_depend_on_the_data(method, structure, shape, path):

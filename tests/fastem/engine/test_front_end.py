@@ -17,7 +17,7 @@ def imperfect(n, p=8, snr_db=3, n_bits=1, dead=(0, 5)):
     return support.receiver(p, snr_db, n_bits).replace(offset=0.3 * support.white(2, p, n), response=response)
 
 
-@pytest.mark.parametrize(("structure", "path"), [("full", "auto"), ("toeplitz", "fft"), ("factor", "auto")])
+@pytest.mark.parametrize(("structure", "path"), [("full", "auto"), ("toeplitz", "fft"), ("factor", "low-rank")])
 @pytest.mark.parametrize("n_bits", [1, 3])
 @pytest.mark.parametrize("method", ["map", "em"])
 def test_map_and_em_reach_newtons_optimum(structure, path, n_bits, method):

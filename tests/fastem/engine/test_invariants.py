@@ -14,7 +14,7 @@ def scenes(draw, bits=(1, 1, 3)):
     structure = draw(st.sampled_from(["full", "toeplitz", "circulant", "factor"]))
     prior = support.random_prior(draw(st.integers(1, 35)), draw(st.integers(1, 5)), structure, draw(st.integers(0, 9)))
     receiver = support.receiver(draw(st.integers(1, 5)), draw(st.integers(-15, 12)), draw(st.sampled_from(bits)))
-    path = draw(st.sampled_from(["dense", "fft" if structure in ("toeplitz", "circulant") else "auto"]))
+    path = draw(st.sampled_from(["dense", support.OWN_PATHS[structure]]))
     options = {"selection": draw(st.sampled_from(["fast", "exact"])), "path": path}
     return prior, receiver, receiver.observe(support.draw(prior, 6), 1), options
 

@@ -76,7 +76,7 @@ def scenes(draw):
     structure, users = draw(st.sampled_from(["full", "toeplitz", "circulant", "factor"])), draw(st.integers(2, 5))
     prior = support.random_prior(draw(st.integers(1, 21)), draw(st.integers(1, 4)), structure)
     receiver = fastem.Receiver(support.white(1, draw(st.integers(2, 7)), users), 10 ** draw(st.floats(-0.5, 1)))
-    path = draw(st.sampled_from(["auto", "fft" if structure in ("toeplitz", "circulant") else "auto"]))
+    path = draw(st.sampled_from(["auto", support.OWN_PATHS[structure]]))
     return prior, receiver, receiver.observe(support.draw(prior, 3 * users).reshape(3, users, -1), 1), path
 
 

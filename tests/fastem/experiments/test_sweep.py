@@ -9,7 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import fastem
-from fastem.experiments import claims, reproduce
+from fastem.experiments import claims, points, reproduce
 from fastem.experiments.results import Point
 from fastem.model.metrics import ratio_with_margin_db
 from tests import support
@@ -51,7 +51,7 @@ def test_the_interval_covers_the_truth_95_times_in_100():
 
 
 def test_it_resumes_and_reuses_nothing_else(tmp_path, monkeypatch):
-    calls, measure = [], module.measure
+    calls, measure = [], points.measure
 
     def interrupted_once(*job):
         calls.append(job)
@@ -61,7 +61,7 @@ def test_it_resumes_and_reuses_nothing_else(tmp_path, monkeypatch):
 
     settings = {"h": H, "priors": PRIOR, "snr_db": [0, 5, 10], "pilots": 2}
     expected = sweep(**settings)
-    monkeypatch.setattr(module, "measure", interrupted_once)
+    monkeypatch.setattr(points, "measure", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         sweep(**settings, cache=tmp_path)
     assert untimed(sweep(**settings, cache=tmp_path)) == untimed(expected) and len(calls) == 4

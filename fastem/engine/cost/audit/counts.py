@@ -113,7 +113,7 @@ FLOP_SETTINGS = (
     Setting("toeplitz", path="fft"),
     Setting("circulant", path="fft", n=32),
     Setting("circulant", "map", "exact", "fft"),
-    Setting("factor", "map"),
+    Setting("factor", "map", path="low-rank"),
     Setting(method="map", k=1, users=2),
     Setting("toeplitz", "map", path="fft", k=1, users=5, n_bits=3),
     Setting(method="blmmse", k=1, users=2),
