@@ -134,16 +134,13 @@ def evaluate(prior_file: Path, files: tuple[str, ...], plot: Path | None, table:
     snr_db = options["snr_db"] or snr_db
     users = options["users"] or next((np.shape(p)[1] for p in pilots if np.ndim(p) == 2), None)
     limit, baselines = shared.take(options, "memory_limit"), []
-    if isinstance(first, GaussianMixture) and first.n_components > 1:
-        if (users or 1) > 1 or first.n_taps:  # Bussgang's estimator is the usual baseline there, and takes one Gaussian
-            ideal = all(front_end.get(name) is None for name in ("offset", "response"))
-            baselines = [
-                Curve(f"{SINGLE}, {m}", first.single_gaussian(), m, options=limit)
-                for m in ["blmmse" if ideal else "map"]
-            ]
-            options["methods"] = [method for method in options["methods"] if method != "blmmse" or not ideal]
-        else:
-            priors[SINGLE] = first.single_gaussian()
+    if isinstance(first, GaussianMixture) and ((users or 1) > 1 or first.n_taps):
+        # Bussgang's estimator is the usual baseline there. It takes one Gaussian and an ideal receiver.
+        baseline = "blmmse" if all(front_end.get(name) is None for name in ("offset", "response")) else "map"
+        baselines = [Curve(f"{SINGLE}, {baseline}", first.single_gaussian(), baseline, options=limit)]
+        options["methods"] = [method for method in options["methods"] if not method == baseline == "blmmse"]
+    elif isinstance(first, GaussianMixture) and first.n_components > 1:
+        priors[SINGLE] = first.single_gaussian()
     common = shared.take(options, "selection", "gain", "seed", "cache") | front_end | {"client": options["scheduler"]}
     result = sweep(
         h,

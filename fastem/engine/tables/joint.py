@@ -23,6 +23,7 @@ from fastem_kernels.selection.base import Selection
 
 Fields = dict[str, Any]  # those of every `Method`
 ORTHOGONAL = 1e-6  # a coherence that rounding to float32 explains
+FAINT = 0.5
 SCOUTING = {"tol": 1e-2, "max_iter": 60}
 
 
@@ -54,6 +55,14 @@ def coupling_table(shared: Shared) -> Coupling:
     )
 
 
+def concentration(shared: Shared) -> float:
+    """tr C² / N for the taps' mean covariance: 1 if it is white, and N for one direction. A faint tap gains as much."""
+    if shared.design.n_taps == 1:
+        return 1.0
+    covariance = shared.prior.mixture_of(0).single_gaussian().covariances()[0] / shared.prior.power
+    return float(np.sum(abs(covariance) ** 2)) / shared.design.n
+
+
 def rows_table(shared: Shared, selection: Selection) -> Rows:
     """Each row's gain and components."""
     design, prior = shared.design, shared.prior
@@ -78,6 +87,7 @@ def rows_table(shared: Shared, selection: Selection) -> Rows:
         width=design.width,
         keep=keep,
         window=8.0 if design.method == "ep" else 4.0,
+        faint=FAINT / concentration(shared),
         adaptive=prior.adapts,
         states=Scratch(rows * keep * shared.structure.state_size),
         scores=DoubleScratch(selection.n_components),

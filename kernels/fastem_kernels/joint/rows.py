@@ -12,7 +12,7 @@ from fastem_kernels.selection.base import Selection, argmax
 from fastem_kernels.slot import Slot
 from fastem_kernels.structure.base import Structure
 
-FAINT, MINOR = 0.5, 0.05  # of the noise, and of the user's power
+MINOR = 0.05  # of the user's power
 SHARPEST = 1e-6  # a smaller shift is lost in float32
 
 
@@ -28,6 +28,7 @@ class Rows(Table):
     width: int
     keep: int  # the most components of a row
     window: float
+    faint: float  # the gain, over the noise, below which a tap's covariance would explain little of it
     adaptive: int  # whether the selection makes a covariance to suit the row's power
     noises: DoubleScratch  # e when each row chose
     shifts: DoubleScratch
@@ -92,7 +93,7 @@ class Rows(Table):
     def is_seen(self, slot: Slot, row: int, noise: float) -> bool:
         """Whether a row is worth a component. A faint tap is not: its error is small either way."""
         gain = slot[self.gains.rows][row]
-        return gain > FAINT * noise or gain > MINOR * slot[self.gains.users][row // self.gains.n_taps]
+        return gain > self.faint * noise or gain > MINOR * slot[self.gains.users][row // self.gains.n_taps]
 
     @virtual
     def drift(self, slot: Slot, noises: Doubles) -> float:

@@ -105,3 +105,14 @@ def test_tensors_are_taken_for_arrays():
     assert (out.numpy() == estimator(r.numpy())).all() and fastem.nmse_db(
         fastem.to_subcarriers(out, 16), fastem.to_subcarriers(h, 16)
     ) < -3
+
+
+@pytest.mark.parametrize("snr_db", [-10, -5])
+def test_faint_taps_from_one_direction_keep_their_array_gain(snr_db):
+    profile = np.array([0.02, 0.88, 0.04, 0.02, 0.02, 0.02])
+    phases = np.exp(2j * np.pi * np.random.default_rng(0).random((300, 6, 1)))
+    taps = np.sqrt(profile)[:, None] * phases * np.exp(0.7j * np.arange(32)) + 0.01 * support.white(0, 300, 6, 32)
+    site = fastem.fit_wideband(taps[100:], 2)
+    receiver = fastem.Receiver(fastem.orthogonal_pilots(64, 1, 6)[:, 0], 10 ** (-snr_db / 10), n_taps=6)
+    bar = nmse(fastem.Estimator(site.single_gaussian(), receiver, "blmmse"), taps[:100])
+    assert nmse(fastem.Estimator(site, receiver), taps[:100]) < bar + 0.1
