@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import get_lapack_funcs
 
 from fastem.common.checks import Array
 from fastem.common.threads import parallel_map, spans
@@ -13,10 +13,13 @@ from fastem.model.lags import Shape
 from fastem.priors.covariance import Circulant, Covariances
 from fastem_kernels import layout
 from fastem_kernels.linear import padded
+from fastem_kernels.pruning import HEADS, Pruning, RealPruning
 from fastem_kernels.runtime.image import Image
 from fastem_kernels.runtime.memory import aligned
+from fastem_kernels.runtime.simd import LANES
+from fastem_kernels.scatter import MEMBERS, Scatter
 from fastem_kernels.training import Training
-from fastem_kernels.whitening import GROUP, HEADS, Whitening
+from fastem_kernels.whitening import GROUP
 
 WINDOW = 16.0  # a component this far below the best has no responsibility worth counting
 BLOCK = 256  # samples that stay in cache while every component passes over them
@@ -62,53 +65,76 @@ def _interleaved(rows: Array, scale: float) -> Array:
     return x
 
 
-def scatter(x: Array, weights: Array, n: int) -> Array:
-    """Σ_t weights[k, t] x_t x_tᴴ for padded complex64 rows, in float64: float32 sums would lose definiteness."""
-    result, parts = np.empty((len(weights), n, n), complex), x.view(np.float32)[:, : 2 * n]
-    for k, shares in enumerate(weights):
-        members = np.flatnonzero(shares)
-        rows = parts[members] * np.sqrt(shares[members, None])
-        real = rows.T @ rows
-        np.add(real[::2, ::2], real[1::2, 1::2], out=result[k].real)
-        np.subtract(real[1::2, ::2], real[::2, 1::2], out=result[k].imag)
+def scatter(x: Array, weights: Array, n: int, threads: int = 1) -> Array:
+    """Σ_t weights[k, t] x_t x_tᴴ for padded complex64 rows."""
+    result, image = np.empty((len(weights), n, n), complex), Image(Scatter(n=n), np.float32)
+
+    def work(k: int) -> None:
+        rooms = (aligned(size, np.float64) for size in (2 * MEMBERS * padded(n), layout.triangle_size(n)))
+        image.bind(image.root, "form")(x, len(x), weights[k], *rooms, result[k])
+
+    parallel_map(work, range(len(weights)), threads)
     return result
 
 
 class ScatterStep:
-    """For any covariances, by whitening. Calls take rows that `scale` brings to unit power."""
+    """For any covariances, by whitening. Calls take rows that `scale` brings to unit power.
+
+    Mirrored covariances are whitened where they are real, in the basis of `structure.dense.Mirrored`. Its coordinates
+    are taken from the centre outward, so that the first panel sees neighbouring antennas and rules out the most.
+    """
 
     def __init__(self, weights: Array, covariances: Covariances, scale: float, threads: int) -> None:
-        self.n, self.scale, self.threads = covariances.n, scale, threads
-        offsets, panels = (
-            np.log(weights) - self.n * np.log(np.pi),
-            aligned(len(weights) * layout.triangle_size(self.n), np.float32),
-        )
+        n = self.n = covariances.n
+        self.scale, self.threads, self.mirrored = scale, threads, covariances.mirrored
+        self.order = np.argsort(abs(2 * np.arange(n) - (n - 1)), kind="stable")
+        offsets, rests = np.log(weights) - n * np.log(np.pi), np.empty(len(weights))
+        panels = aligned(len(weights) * layout.triangle_size(n), np.float32)
         for k, triangle in enumerate(panels.reshape(len(weights), -1)):
-            lower = np.linalg.cholesky(covariances.matrix(k))
-            offsets[k] -= 2 * np.log(lower.diagonal().real).sum()
-            triangle[:] = layout.triangle(lapack.ztrtri(lower.T, overwrite_c=True)[0].T, np.float32)
-        self.whitening = Whitening(size=padded(self.n), stride=padded(len(weights)), panels=panels, offsets=offsets)
+            matrix = covariances.matrix(k)
+            if self.mirrored:
+                matrix = (matrix.real - matrix.imag[:, ::-1])[self.order][:, self.order]
+            lower = np.linalg.cholesky(matrix)
+            logs = 2 * np.log(lower.diagonal().real)
+            offsets[k], rests[k] = offsets[k] - logs.sum(), logs[LANES:].sum()
+            inverse = get_lapack_funcs("trtri", [lower])(lower.T, overwrite_c=True)[0].T
+            triangle[:] = layout.triangle(inverse.astype(np.complex64), np.float32)
+        kind = RealPruning if self.mirrored else Pruning
+        self.whitening = kind(size=padded(n), stride=padded(len(weights)), panels=panels, offsets=offsets, rests=rests)
+
+    def entered(self, x: Array) -> Array:
+        """Padded rows in the coordinates of the whitening."""
+        if not self.mirrored:
+            return x
+        return _interleaved(x.take(self.order, axis=1) - 1j * x.take(self.n - 1 - self.order, axis=1), 0.5**0.5)
 
     def __call__(self, position: int, rows: Array) -> Statistics:
-        count, x = len(self.whitening.offsets), _interleaved(rows, self.scale)
-        score, scores = (
+        count, score = (
+            len(self.whitening.offsets),
             Image(self.whitening, np.float32).bind(self.whitening, "leading_scores"),
-            _blank_scores(len(x), count),
         )
+        x, weights = _interleaved(rows, self.scale), np.empty((count, len(rows)))
 
         def work(span: tuple[int, int]) -> float:
+            block = self.entered(x[span[0] : span[1]])
             best, alive = np.empty(BLOCK + HEADS), np.empty(2 * BLOCK + GROUP, np.int64)
-            score(x[span[0] :], span[1] - span[0], count, WINDOW, best, alive, scores[span[0] :])
-            return _normalise(scores[span[0] : span[1]], count)
+            scores = _blank_scores(len(block), count)
+            score(block, len(block), count, WINDOW, best, alive, scores)
+            likelihood = _normalise(scores, count)
+            weights[:, span[0] : span[1]] = scores[:, :count].T
+            return likelihood
 
         likelihood = sum(parallel_map(work, spans(len(x), BLOCK), self.threads))
-        weights = np.ascontiguousarray(scores[:, :count].T)
-        return Statistics(weights.sum(axis=1), scatter(x, weights, self.n), likelihood)
+        return Statistics(weights.sum(axis=1), scatter(x, weights, self.n, self.threads), likelihood)
 
     @staticmethod
     def labelled(rows: Array, members: Array, shape: Shape) -> Statistics:
         """The statistics of unit-power rows with given responsibilities (K, T)."""
-        return Statistics(members.sum(axis=1), scatter(_interleaved(rows, 1.0), members, rows.shape[1]), -np.inf)
+        return Statistics(
+            members.sum(axis=1),
+            scatter(_interleaved(rows, 1.0), np.ascontiguousarray(members, float), rows.shape[1]),
+            -np.inf,
+        )
 
 
 class SpectrumStep:

@@ -6,7 +6,6 @@ the Christoffel–Darboux formula gives C⁻¹q = ᾱ L(a) q − β̄ L(b) q, wh
 
 import numpy as np
 from scipy import fft
-from scipy.linalg import solve_toeplitz
 
 from fastem.common.checks import Array
 
@@ -18,11 +17,21 @@ def diagonal_tails(samples: Array) -> Array:
     return samples
 
 
+def predictors(columns: Array) -> Array:
+    """a for all components at once, by Levinson's recursion on the first columns of C (K, N)."""
+    a, error = np.zeros_like(columns), columns[:, 0].real
+    a[:, 0] = 1
+    for m in range(1, columns.shape[1]):
+        reflection = -np.einsum("kn,kn->k", a[:, :m], columns[:, m:0:-1]) / error
+        a[:, 1 : m + 1] += reflection[:, None] * a[:, m - 1 :: -1].conj()
+        error = error * (1 - abs(reflection) ** 2)
+    return a / np.sqrt(error)[:, None]
+
+
 def linear_ratios(columns: Array, tails: Array) -> Array:
     """qᴴC⁻¹SC⁻¹q / qᴴC⁻¹q on 2N frequencies, from the first columns of C (K, N) and the `diagonal_tails` of S."""
     n = columns.shape[1]
-    a = np.array([solve_toeplitz(column, np.eye(1, n)[0], check_finite=False) for column in columns])
-    a /= np.sqrt(a[:, :1].real)
+    a = predictors(columns)
     pair = np.stack([np.pad(a, ((0, 0), (0, 1))), np.pad(a[:, ::-1].conj(), ((0, 0), (1, 0)))], axis=1)
     spectra, truncated = fft.fft(pair, 2 * n), pair[:, :, :n]
     # The sum of L(x)ᴴ S L(y) along its diagonal d ≥ 0 is the correlation of x with tails · y.

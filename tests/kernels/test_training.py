@@ -7,7 +7,9 @@ from fastem.fitting.toeplitz import diagonal_tails, linear_ratios
 from tests import support, twins
 
 
-@pytest.mark.parametrize(("step", "structure"), [(ScatterStep, "full"), (SpectrumStep, "circulant")])
+@pytest.mark.parametrize(
+    ("step", "structure"), [(ScatterStep, "full"), (ScatterStep, "toeplitz"), (SpectrumStep, "circulant")]
+)
 @pytest.mark.parametrize(("n", "k", "count"), [(1, 1, 1), (5, 3, 70), (33, 17, 301)])
 def test_statistics_of_a_chunk(step, structure, n, k, count):
     prior = support.random_prior(n, k, structure, peaked=0.5)

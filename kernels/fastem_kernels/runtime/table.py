@@ -51,7 +51,7 @@ def virtual(method: Function) -> Function:
 
 @dataclass_transform(kw_only_default=True, eq_default=False)
 class Table:
-    """The base of all tables. Only a direct subclass may declare virtual methods."""
+    """The base of all tables. The first class that declares virtual methods fixes them for its subclasses."""
 
     virtuals: ClassVar[tuple[str, ...]] = ()
     mutable: ClassVar[bool] = False
@@ -59,8 +59,10 @@ class Table:
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, kw_only=True, eq=False, repr=False)
         methods = {n: m for n, m in vars(cls).items() if inspect.isfunction(m) and not n.startswith("__")}
-        if Table in cls.__bases__:
-            cls.virtuals = tuple(n for n, m in methods.items() if hasattr(m, "is_virtual"))
+        declared = tuple(n for n, m in methods.items() if hasattr(m, "is_virtual"))
+        if declared and cls.virtuals:
+            raise TypeError(f"{cls.__name__} declares {declared[0]!r} virtual; expected that only of its base")
+        cls.virtuals = cls.virtuals or declared
         for name, method in methods.items():
             _register_call(name)
             kernel(method)
