@@ -66,15 +66,16 @@ def settle(new: Reals, old: Reals, size: int) -> tuple[float, float]:
 @kernel
 def panel_product(panel: Reals, columns: int, real: Reals, imag: Reals, step: int) -> tuple[Vec, Vec]:
     """A panel times the vector real[j·step] + i·imag[j·step]. `columns` is even."""
-    # Eight independent sums hide the latency of two fused multiply-add units.
+    # Eight registers of independent sums hide the latency of two fused multiply-add units. More would spill.
     rr0 = ii0 = ri0 = ir0 = rr1 = ii1 = ri1 = ir1 = like(panel, 0.0)
-    for j in range(0, columns, 2):
+    for j in range(0, columns, 2 if WIDE else 1):
         re, im = load(panel, j * COLUMN), load(panel, j * COLUMN + LANES)
         x, y = real[j * step], imag[j * step]
         rr0, ii0, ri0, ir0 = rr0 + re * x, ii0 + im * y, ri0 + re * y, ir0 + im * x
-        re, im = load(panel, (j + 1) * COLUMN), load(panel, (j + 1) * COLUMN + LANES)
-        x, y = real[(j + 1) * step], imag[(j + 1) * step]
-        rr1, ii1, ri1, ir1 = rr1 + re * x, ii1 + im * y, ri1 + re * y, ir1 + im * x
+        if WIDE:
+            re, im = load(panel, (j + 1) * COLUMN), load(panel, (j + 1) * COLUMN + LANES)
+            x, y = real[(j + 1) * step], imag[(j + 1) * step]
+            rr1, ii1, ri1, ir1 = rr1 + re * x, ii1 + im * y, ri1 + re * y, ir1 + im * x
     return (rr0 + rr1) - (ii0 + ii1), (ri0 + ri1) + (ir0 + ir1)
 
 
@@ -82,11 +83,12 @@ def panel_product(panel: Reals, columns: int, real: Reals, imag: Reals, step: in
 def real_panel_product(panel: Reals, columns: int, real: Reals, imag: Reals) -> tuple[Vec, Vec]:
     """Sixteen rows of a real matrix, stored column by column, times planes. `columns` is a multiple of 4."""
     r0 = i0 = r1 = i1 = r2 = i2 = r3 = i3 = like(panel, 0.0)
-    for j in range(0, columns, 4):
+    for j in range(0, columns, 4 if WIDE else 2):
         a, b = load(panel, j * LANES), load(panel, (j + 1) * LANES)
         r0, i0, r1, i1 = r0 + a * real[j], i0 + a * imag[j], r1 + b * real[j + 1], i1 + b * imag[j + 1]
-        a, b = load(panel, (j + 2) * LANES), load(panel, (j + 3) * LANES)
-        r2, i2, r3, i3 = r2 + a * real[j + 2], i2 + a * imag[j + 2], r3 + b * real[j + 3], i3 + b * imag[j + 3]
+        if WIDE:
+            a, b = load(panel, (j + 2) * LANES), load(panel, (j + 3) * LANES)
+            r2, i2, r3, i3 = r2 + a * real[j + 2], i2 + a * imag[j + 2], r3 + b * real[j + 3], i3 + b * imag[j + 3]
     return (r0 + r1) + (r2 + r3), (i0 + i1) + (i2 + i3)
 
 
@@ -132,8 +134,12 @@ def mix_rows(matrix: Reals, n_out: int, n_in: int, x: Reals, x_plane: int, y: Re
         rr0 = ii0 = ri0 = ir0 = rr1 = ii1 = ri1 = ir1 = like(x, 0.0)
         for j in range(0, 2 * n_in, 2):
             re, im = load(x, j * x_plane), load(x, (j + 1) * x_plane)
-            rr0, ii0, ri0, ir0 = rr0 + re * a[j], ii0 + im * a[j + 1], ri0 + re * a[j + 1], ir0 + im * a[j]
-            rr1, ii1, ri1, ir1 = rr1 + re * b[j], ii1 + im * b[j + 1], ri1 + re * b[j + 1], ir1 + im * b[j]
+            if WIDE:
+                rr0, ii0, ri0, ir0 = rr0 + re * a[j], ii0 + im * a[j + 1], ri0 + re * a[j + 1], ir0 + im * a[j]
+                rr1, ii1, ri1, ir1 = rr1 + re * b[j], ii1 + im * b[j + 1], ri1 + re * b[j + 1], ir1 + im * b[j]
+            else:
+                rr0, ri0 = rr0 + re * a[j] - im * a[j + 1], ri0 + re * a[j + 1] + im * a[j]
+                rr1, ri1 = rr1 + re * b[j] - im * b[j + 1], ri1 + re * b[j + 1] + im * b[j]
         store(y, 2 * i * y_plane, rr0 - ii0)
         store(y, (2 * i + 1) * y_plane, ri0 + ir0)
         store(y, 2 * k * y_plane, rr1 - ii1)

@@ -67,7 +67,7 @@ class Translation:
                 block.body = rewrite.apply().body
         self.typing = core.type_inference_stage(self.context.typing_context, self.context, self.code, arguments, result)
         self.signature = self.typing.return_type(*arguments)
-        self.modules: list[Any] = []
+        self.text = ""
         self.callees: dict[Any, None] = {}
 
     @cached_property
@@ -79,6 +79,7 @@ class Translation:
         )
         with self.context.push_code_library(self):
             _lowering()(self.context, self, descriptor, self.code, metadata={}).lower()
+        del self.code, self.typing  # the garbage collector would walk them for as long as the process lives
         return descriptor
 
     def create_ir_module(self, name: str) -> Any:
@@ -87,7 +88,7 @@ class Translation:
 
     def add_ir_module(self, module: Any) -> None:
         """As a code library."""
-        self.modules.append(module)
+        self.text = self.text or str(module)
 
     def add_linking_library(self, library: Any) -> None:
         """As a code library."""
@@ -95,11 +96,7 @@ class Translation:
 
     def get_llvm_str(self) -> str:
         """As a code library."""
-        return self._text
-
-    @cached_property
-    def _text(self) -> str:
-        return str(self.modules[0])
+        return self.text
 
     def call(self, context: Any, builder: Any, arguments: Any) -> Any:
         """Emit a call. Kernels raise nothing, so its status is dropped."""
