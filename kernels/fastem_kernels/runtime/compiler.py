@@ -2,13 +2,15 @@
 
 import gc
 import itertools
+import operator
 import os
 import threading
 from collections.abc import Callable
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import numba
+import numpy as np
 from numba import types
 from numba.extending import lower_builtin, overload
 
@@ -41,6 +43,24 @@ def generated(function: Any, typer: Callable[..., Any], emit: Callable[..., Any]
 
     private.infer_global(function, types.Function(Typing))
     lower_builtin(function, types.VarArg(types.Any))(emit)
+
+
+def _extreme(builtin: Callable[..., Any], beats: Callable[..., Any]) -> None:
+    def pick(*values: Any) -> Any:
+        return builtin(values)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = signature.return_type
+        compare = context.get_function(beats, types.boolean(kind, kind))
+        casts = (context.cast(builder, value, given, kind) for value, given in zip(values, signature.args, strict=True))
+        return reduce(lambda best, value: builder.select(compare(builder, (value, best)), value, best), casts)
+
+    generated(pick, lambda *kinds: numba.from_dtype(np.result_type(*map(str, kinds))), emit)
+    private.BUILTINS[builtin.__name__] = pick
+
+
+_extreme(min, operator.lt)
+_extreme(max, operator.gt)
 
 
 def kernel(function: Function) -> Function:

@@ -7,6 +7,7 @@ wrappers and machine code that Numba would make for every callee. If any of it i
 import copy
 import importlib
 import operator
+import re
 from collections.abc import Callable
 from functools import cache, cached_property
 from types import SimpleNamespace
@@ -50,6 +51,7 @@ def _find(name: str) -> Any:
 MISSING = [f"numba.core.{name}" for name in NEEDS if _find(name) is None]
 core = SimpleNamespace(**{name.partition(":")[2]: _find(name) for name in NEEDS})
 compiler_lock = getattr(core.global_compiler_lock, "_lock", None)
+BUILTINS: dict[str, Any] = {"int": types.int64}  # in place of those that Numba would compile for each use
 
 
 class Translation:
@@ -57,12 +59,14 @@ class Translation:
 
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], result: Any, fastmath: Any) -> None:
         identity, self.context = core.FunctionIdentity.from_function(function), _context(fastmath)
-        self.code = core.Interpreter(identity).interpret(core.ByteCode(identity))
+        self.code = _interpreter()(identity).interpret(core.ByteCode(identity))
         core.PostProcessor(self.code).run()
         for block in self.code.blocks.values():
             for step in block.find_insts(core.Assign):  # a global would fix the type of the variable that takes it
                 if isinstance(step.value, core.Global) and isinstance(step.value.value, int | float):
                     step.value = core.Const(step.value.value, step.loc)
+                elif isinstance(step.value, core.Global) and step.value.name in BUILTINS:
+                    step.value.value = BUILTINS[step.value.name]
             if (rewrite := core.RewriteConstGetitems()).match(self.code, block, None, None):  # for mixed tuples
                 block.body = rewrite.apply().body
         self.typing = core.type_inference_stage(self.context.typing_context, self.context, self.code, arguments, result)
@@ -123,6 +127,17 @@ def _context(fastmath: tuple[str, ...]) -> Any:
     )
     flags = {"fastmath": core.FastMathOptions(set(fastmath)), "error_model": core.create_error_model("numpy", target)}
     return target.subtarget(**flags, enable_nrt=False, typing_context=typing)
+
+
+@cache
+def _interpreter() -> Any:
+    class Interpreter(core.Interpreter):  # type: ignore[name-defined]
+        """Does not search for `with` blocks and dictionaries, which no kernel has."""
+
+        def post_process(self, peepholes: Any, code: Any) -> Any:
+            return super().post_process([p for p in peepholes if not re.search("_with_|_dict_", p.__name__)], code)
+
+    return Interpreter
 
 
 @cache

@@ -2,6 +2,7 @@
 
 import dis
 from collections.abc import Callable
+from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -10,6 +11,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def checked(function: Function) -> Function:
     """Return a function all of whose slices are `[start:]`. Bytecode is read, as source may be missing."""
+    _check(function)
+    return function
+
+
+@cache
+def _check(function: Callable[..., Any]) -> None:
     code = [step for step in dis.get_instructions(function) if step.opname != "EXTENDED_ARG"]
     for (start, stop), (_, step) in pairwise(pairwise(code)):
         if isinstance(step.argval, slice):  # folded into a constant, from Python 3.14
@@ -23,4 +30,3 @@ def checked(function: Function) -> Function:
             raise TypeError(
                 f"{function.__qualname__} has a slice with an end, a step or a negative start; expected [i:]"
             )
-    return function
