@@ -69,10 +69,8 @@ class Map(Method):
         while slot.n_iter < self.max_iter and not slot.converged:
             step, slot.n_iter = descent.iterate(slot, shift, state, n_steps), slot.n_iter + 1
             # Steps shrink at a steady rate, so the next one need not be taken to know that it is short enough.
-            slot.converged, last = (
-                int(step * (max(step / last, FASTEST) if step < last < 1 else 1.0) <= self.tol * self.tol),
-                step,
-            )
+            following, last = step * (max(step / last, FASTEST) if step < last < 1 else 1.0), step
+            slot.converged = int(following <= self.tol * self.tol and not (gauging and step > ROUGH * ROUGH))
             if step > ROUGH * ROUGH or slot.n_iter == self.max_iter:
                 continue
             if gauging:

@@ -96,6 +96,14 @@ def test_inferred_gains_come_close_to_known_ones(method, n_bits):
         np.testing.assert_array_equal(estimator(r[7], gain="auto"), result.h[7])
 
 
+@pytest.mark.parametrize("method", ["ep", "em"])
+def test_every_method_reads_a_strong_channels_gain_as_map_does(method):
+    (prior, test), receiver = support.site(), support.receiver(16, 0)
+    r = receiver.observe(10 * test.h, 1)
+    found, expected = (fastem.Estimator(prior, receiver, m).solve(r, gain="auto").gain for m in (method, "map"))
+    assert np.mean(abs(10 * np.log10(found / expected))) < 0.5
+
+
 @pytest.mark.parametrize("kind", ["genie", "planar genie", "vae", "exact"])
 def test_gains_are_inferred_under_every_prior(kind):
     n, receiver = 6 if kind == "vae" else 12, support.receiver(16, -10)
