@@ -94,11 +94,8 @@ class Estimator:
 
     def __setstate__(self, state: tuple[Prior, Receiver, Options]) -> None:
         self._dispatcher = dispatcher = Dispatcher(*state)
-        runner, self._dtype, self._shape = (
-            dispatcher.runner,
-            dispatcher.dtype,
-            (*self.receiver.row_shape, dispatcher.design.n),
-        )
+        runner, self._dtype = dispatcher.runner, dispatcher.dtype
+        self._shape, self._users = (*self.receiver.row_shape, dispatcher.design.n), self.receiver.pilots.shape[1:]
         # The general path checks a genie's batch, finds gains for tied tables, and shares out the exact selection.
         direct = not (dispatcher.is_genie or (runner.pipeline.tied and self.prior.path_loss))
         direct &= runner.whitening is None or runner.threads == 1
@@ -155,19 +152,16 @@ class Estimator:
     ) -> Result:
         """As a call, with the error variance and the course of each estimate."""
         h = np.empty(self._shape, self._dtype) if out is None else out
-        err_var, gains, report = self._dispatcher.runner.details(1)
+        shape, users, runner = self._shape, self._users, self._dispatcher.runner
+        err_var, gains, report = np.empty(shape, runner.real), np.empty(users), np.empty(runner.report_size, np.int64)
         if self._single(self._workspace.memory, r, noise_var, gain, h, err_var, gains, report) <= 0:
             h, (_, err_var, gains, report, _) = self._run(True, r, out, noise_var, gain)
-        leading = h.shape[: -len(self._shape)]
-        report = report.reshape(*leading, report.shape[1])
-        components = report[..., len(REPORT) :].reshape(h.shape[:-1]) * (not self._dispatcher.is_genie)
-        course = (
-            report[..., 0],
-            report[..., 1].astype(bool),
-            gains.reshape(leading + self.receiver.pilots.shape[1:]),
-            report[..., 2:5],
-        )
-        return Result(h, err_var.reshape(h.shape), np.asarray(components), *course)
+            leading = h.shape[: -len(shape)]
+            err_var, gains = err_var.reshape(h.shape), gains.reshape(leading + users)
+            report = report.reshape(*leading, runner.report_size)
+            report[..., len(REPORT) :] *= not self._dispatcher.is_genie
+        components = report[..., len(REPORT) :].reshape(h.shape[:-1])
+        return Result(h, err_var, components, report[..., 0], report[..., 1].astype(bool), gains, report[..., 2:5])
 
     def diagnose(self, r: ArrayLike, *, gain: float | str | None = None) -> list[str]:
         """What a batch of observations says against the receiver and the prior, each with its remedy.

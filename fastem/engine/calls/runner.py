@@ -34,18 +34,19 @@ class Runner:
         self.image, self._tasks = Image(pipeline, real), methods_of(kernels.Batch, real)
         self.workspace = Workspace(self.image)
         self.whitening = pipeline.selection.whitening if isinstance(pipeline.selection, Exact) else None
-
-    def details(self, count: int) -> tuple[Array, Array, Array]:
-        """Allocate what `Pipeline.describe` writes."""
-        likelihood, users = self.pipeline.likelihood, self.pipeline.n_users
-        err_var = np.empty((count, likelihood.pilots.n_rows * likelihood.adc.n_antennas), self.real)
-        return err_var, np.empty((count, users)), np.empty((count, len(REPORT) + likelihood.pilots.n_rows), np.int64)
+        self.report_size = len(REPORT) + pipeline.likelihood.pilots.n_rows
 
     def outputs(self, task: str, count: int, described: bool = False, h: Array | None = None) -> Outputs:
         """Allocate what a task writes."""
-        details, n_scores = self.details(count * described), self.pipeline.selection.n_components
-        h = np.empty((count * (task != "score"), 2 * details[0].shape[1]), self.real) if h is None else h
-        return Outputs(h, *details, np.empty((count * (task != "estimate"), n_scores)))
+        likelihood, n_described = self.pipeline.likelihood, count * described
+        size = likelihood.pilots.n_rows * likelihood.adc.n_antennas
+        return Outputs(
+            np.empty((count * (task != "score"), 2 * size), self.real) if h is None else h,
+            np.empty((n_described, size), self.real),
+            np.empty((n_described, self.pipeline.n_users)),
+            np.empty((n_described, self.report_size), np.int64),
+            np.empty((count * (task != "estimate"), self.pipeline.selection.n_components)),
+        )
 
     def run(self, task: str, batch: Batch, out: Outputs) -> None:
         """Fill `out`, or raise for the first observation that fails."""
