@@ -16,7 +16,7 @@ from fastem_kernels.structure import spectral
 
 # Where the FFT path overtakes the dense one in bench/test_kernels.py: for powers of two, and otherwise
 CROSSOVER = 64
-CHIRP_CROSSOVER = 184
+CHIRP_CROSSOVER = 224
 
 
 class Circulant(Covariances):

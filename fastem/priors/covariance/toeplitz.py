@@ -18,8 +18,8 @@ from fastem_kernels.structure.base import Structure
 from fastem_kernels.structure.block_toeplitz import BlockToeplitz
 
 # Where the FFT path overtakes the dense one in bench/test_kernels.py
-CROSSOVER = 184
-PLANAR_CROSSOVER = 2048  # for memory, not speed: dense tables take 50 MB for each component here
+CROSSOVER = 384
+PLANAR_CROSSOVER = 2048  # for memory, not speed: dense tables grow as N² for each component
 TYPICAL_CG_STEPS = 12
 
 
