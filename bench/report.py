@@ -229,10 +229,10 @@ GMM-BLMMSE with the paper's responsibilities, time for each observation, on all 
 
 ## The FFT crossover
 
-One M-step in float32, with its tables in cache. `path="auto"` takes FFTs from N=384 for a Toeplitz prior, and from
-N=224 for a circulant one, or N=64 if its sides are powers of two. That is a little early for this table, because in a whole
-call dense tables also miss the cache. A planar Toeplitz prior takes them from N=2048: that path is kept for its memory,
-O(KN) in place of O(KN²), and not for speed.
+One M-step in float32, with its tables in cache. `path="auto"` takes FFTs from N=384 for a Toeplitz prior, and
+from N=224 for a circulant one, or N=64 if its sides are powers of two. That is a little early for this table, because
+in a whole call dense tables also miss the cache. A planar Toeplitz prior takes them from N=2048: that path is kept
+for its memory, O(KN) in place of O(KN²), and not for speed.
 
 {crossover}
 
