@@ -122,3 +122,10 @@ def test_the_glance_rarely_skips_the_best_component(snr_db, kind):
     receiver = support.receiver(8, snr_db)
     estimator, r = fastem.Estimator(prior, receiver, "em", max_iter=1), receiver.observe(support.draw(prior, 2000), 1)
     assert np.mean(estimator.solve(r).component == estimator.responsibilities(r).argmax(axis=1)) > 0.99
+
+
+def test_ep_keeps_the_posterior_mean_while_noise_shows_the_length():
+    prior, receiver = support.random_prior(19, 1), support.receiver(8, 20)
+    r = receiver.observe(0.7 * support.draw(prior, 4), 1)
+    expected = [twins.ep(prior.covariances()[0], x, receiver)[0] for x in r]
+    assert support.error(fastem.Estimator(prior, receiver, "ep", tol=1e-4)(r), expected) < 0.025

@@ -67,8 +67,8 @@ def hedge(adc: Adc, slot: Slot, z: Reals, h: Reals, size: int) -> None:
     Signs are then hard constraints, which a prior that rules out a direction of the channel meets
     only by distorting the rest.
     """
-    blind = 1 / latitude(adc, slot) ** 2
-    if blind < 0.1:
+    blind = max(2 - latitude(adc, slot), 0.0) ** 2  # rises from 0 at HALFWAY_NOISE
+    if not blind:
         return
     length, white = math.sqrt(max(dot(h, h, size), 1e-30)), math.sqrt(max(dot(z, z, size), 1e-30))
     share = blind * DISTRUST
