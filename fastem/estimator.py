@@ -159,7 +159,8 @@ class Estimator:
             leading = h.shape[: -len(shape)]
             err_var, gains = err_var.reshape(h.shape), gains.reshape(leading + users)
             report = report.reshape(*leading, runner.report_size)
-            report[..., len(REPORT) :] *= not self._dispatcher.is_genie
+            if self._dispatcher.is_genie:  # it has no components to choose
+                report[..., len(REPORT) :] = 0
         components = report[..., len(REPORT) :].reshape(h.shape[:-1])
         return Result(h, err_var, components, report[..., 0], report[..., 1].astype(bool), gains, report[..., 2:5])
 

@@ -14,7 +14,7 @@ from fastem_kernels.linear import padded
 from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.structure import spectral
 
-# Where the FFT path overtakes the dense one in bench/test_kernels.py: for powers of two, and otherwise
+# About where the FFT path overtakes the dense one in a whole call: for powers of two, and otherwise
 CROSSOVER = 64
 CHIRP_CROSSOVER = 224
 

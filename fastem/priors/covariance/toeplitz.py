@@ -17,7 +17,7 @@ from fastem_kernels.structure import toeplitz
 from fastem_kernels.structure.base import Structure
 from fastem_kernels.structure.block_toeplitz import BlockToeplitz
 
-# Where the FFT path overtakes the dense one in bench/test_kernels.py
+# About where the FFT path overtakes the dense one in a whole call
 CROSSOVER = 384
 PLANAR_CROSSOVER = 2048  # for memory, not speed: dense tables grow as N² for each component
 TYPICAL_CG_STEPS = 12
