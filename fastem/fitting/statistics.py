@@ -1,10 +1,10 @@
 """The E-step of fitting: a chunk's responsibilities, reduced to sufficient statistics."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
 from fastem.common.checks import Array
 from fastem.common.threads import parallel_map, spans
@@ -12,7 +12,8 @@ from fastem.fitting.transforms import power_spectra
 from fastem.model.lags import Shape
 from fastem.priors.covariance import Circulant, Covariances
 from fastem_kernels import layout
-from fastem_kernels.linear import padded
+from fastem_kernels.inverse_root import InverseRoot
+from fastem_kernels.linear import COLUMN, padded
 from fastem_kernels.pruning import HEADS, Pruning, RealPruning
 from fastem_kernels.runtime.image import Image
 from fastem_kernels.runtime.memory import aligned
@@ -77,6 +78,23 @@ def scatter(x: Array, weights: Array, n: int, threads: int = 1) -> Array:
     return result
 
 
+def inverse_roots(matrix: Callable[[int], Array], count: int, n: int, threads: int = 1) -> tuple[Array, Array]:
+    """For each `matrix(k)` = L Lᴴ, real or complex: L⁻¹ as a float32 triangle of panels, and the diagonal of L."""
+    size = layout.triangle_size(n)
+    panels, diagonals = aligned(count * size, np.float32), np.empty((count, n))
+    images = {parts: Image(InverseRoot(n=n, parts=parts), np.float32) for parts in (1, 2)}
+
+    def work(k: int) -> None:
+        own = matrix(k)
+        image, own = images[1 + np.iscomplexobj(own)], np.ascontiguousarray(own, np.promote_types(own.dtype, float))
+        rooms = aligned(size, np.float64), aligned(padded(n) * COLUMN, np.float64)
+        if not image.bind(image.root, "form")(own, *rooms, diagonals[k], panels[k * size :]):
+            raise np.linalg.LinAlgError(f"the covariance of component {k} is not positive definite")
+
+    parallel_map(work, range(count), threads)
+    return panels, diagonals
+
+
 class ScatterStep:
     """For any covariances, by whitening. Calls take rows that `scale` brings to unit power.
 
@@ -88,19 +106,16 @@ class ScatterStep:
         n = self.n = covariances.n
         self.scale, self.threads, self.mirrored = scale, threads, covariances.mirrored
         self.order = np.argsort(abs(2 * np.arange(n) - (n - 1)), kind="stable")
-        offsets, rests = np.log(weights) - n * np.log(np.pi), np.empty(len(weights))
-        panels = aligned(len(weights) * layout.triangle_size(n), np.float32)
-        for k, triangle in enumerate(panels.reshape(len(weights), -1)):
-            matrix = covariances.matrix(k)
-            if self.mirrored:
-                matrix = (matrix.real - matrix.imag[:, ::-1])[self.order][:, self.order]
-            lower = np.linalg.cholesky(matrix)
-            logs = 2 * np.log(lower.diagonal().real)
-            offsets[k], rests[k] = offsets[k] - logs.sum(), logs[LANES:].sum()
-            inverse = get_lapack_funcs("trtri", [lower])(lower.T, overwrite_c=True)[0].T
-            triangle[:] = layout.triangle(inverse.astype(np.complex64), np.float32)
+        panels, diagonals = inverse_roots(partial(self.matrix, covariances), len(weights), n, threads)
+        logs = 2 * np.log(diagonals)
+        offsets, rests = np.log(weights) - n * np.log(np.pi) - logs.sum(axis=1), logs[:, LANES:].sum(axis=1)
         kind = RealPruning if self.mirrored else Pruning
         self.whitening = kind(size=padded(n), stride=padded(len(weights)), panels=panels, offsets=offsets, rests=rests)
+
+    def matrix(self, covariances: Covariances, k: int) -> Array:
+        """Covariance k in the coordinates of the whitening."""
+        matrix = covariances.matrix(k)
+        return (matrix.real - matrix.imag[:, ::-1])[self.order][:, self.order] if self.mirrored else matrix
 
     def entered(self, x: Array) -> Array:
         """Padded rows in the coordinates of the whitening."""
