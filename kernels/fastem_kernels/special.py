@@ -23,8 +23,8 @@ left_numerator = polynomial(c.LEFT_NUMERATOR)
 left_denominator = polynomial(c.LEFT_DENOMINATOR)
 right_numerator = polynomial(c.RIGHT_NUMERATOR)
 right_denominator = polynomial(c.RIGHT_DENOMINATOR)
-whole_numerator = polynomial(c.WHOLE_NUMERATOR)
-whole_denominator = polynomial(c.WHOLE_DENOMINATOR)
+even_numerator, odd_numerator = polynomial(c.WHOLE_NUMERATOR[::2]), polynomial(c.WHOLE_NUMERATOR[1::2])
+even_denominator, odd_denominator = polynomial(c.WHOLE_DENOMINATOR[::2]), polynomial(c.WHOLE_DENOMINATOR[1::2])
 exp2_near_zero = polynomial(c.EXP2_SINGLE, c.EXP2_DOUBLE)
 log_series = polynomial(c.LOG_SINGLE, c.LOG_DOUBLE)
 
@@ -96,7 +96,9 @@ def rough_mills(x: Vec) -> tuple[Vec, Vec]:
     u = maximum(CUT - x, 0.0)
     t = minimum(u, FAR / 5)
     squared = t * t
-    ratio = u * (squared * t * whole_numerator(t) / whole_denominator(t))
+    # Even and odd powers apart take the operations of Horner's rule, in chains of half the length.
+    top = even_numerator(squared) + t * odd_numerator(squared)
+    ratio = u * (squared * t * top / (even_denominator(squared) + t * odd_denominator(squared)))
     return ratio, ratio + x
 
 
