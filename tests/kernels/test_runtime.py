@@ -1,15 +1,19 @@
 """The tie to Numba."""
 
+import itertools
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import fastem
 import fastem_kernels
 from fastem_kernels.runtime import private
 from fastem_kernels.runtime.compiler import callback
+from fastem_kernels.runtime.image import Image
 from fastem_kernels.runtime.slices import checked
+from fastem_kernels.runtime.table import Table, virtual
 from tests import support
 from tests.support import PROBE
 
@@ -38,3 +42,25 @@ def test_a_slice_that_would_differ_is_refused(function):
     with pytest.raises(TypeError, match="has a slice"):
         callback(function, None)
     assert checked(lambda x, i: x[2 * i :][3:])
+
+
+class Loops(Table):
+    @virtual
+    def digest(self, start: int, stop: int, step: int) -> int:
+        value, i, reused = 1, 99, range(start, stop, step)
+        for i in reused:
+            for j in reused:
+                if j == 2:
+                    break
+                value = (31 * value + 7 * i + j) & 0xFFFFFF
+        for j in range(start, stop):
+            for k in range(j):
+                value = (31 * value + k) & 0xFFFFFF
+        return 128 * value + i
+
+
+def test_compiled_ranges_count_as_python_does():
+    loops = Loops()
+    compiled = Image(loops, np.float32).bind(loops, "digest")
+    for bounds in itertools.product(range(-4, 6), range(-4, 6), (-3, -1, 1, 2, 16)):
+        assert compiled(*bounds) == loops.digest(*bounds)

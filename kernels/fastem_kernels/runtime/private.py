@@ -23,6 +23,9 @@ NEEDS = (
     "bytecode:ByteCode",
     "bytecode:FunctionIdentity",
     "callconv:create_error_model",
+    "cgutils:alloca_once_value",
+    "cgutils:make_anonymous_struct",
+    "cgutils:unpack_tuple",
     "compiler:Flags",
     "compiler_lock:global_compiler_lock",
     "cpu_options:FastMathOptions",
@@ -52,6 +55,7 @@ MISSING = [f"numba.core.{name}" for name in NEEDS if _find(name) is None]
 core = SimpleNamespace(**{name.partition(":")[2]: _find(name) for name in NEEDS})
 compiler_lock = getattr(core.global_compiler_lock, "_lock", None)
 BUILTINS: dict[str, Any] = {"int": types.int64}  # in place of those that Numba would compile for each use
+INDEX, PAIR = ir.IntType(64), ("pair_first", "pair_second")
 
 
 class Translation:
@@ -95,8 +99,9 @@ class Translation:
         self.text = self.text or str(module)
 
     def add_linking_library(self, library: Any) -> None:
-        """As a code library."""
-        self.callees[library] = None
+        """As a code library. No kernel allocates, so Numba's runtime is left out."""
+        if getattr(library, "name", None) != "nrt":
+            self.callees[library] = None
 
     def get_llvm_str(self) -> str:
         """As a code library."""
@@ -140,10 +145,35 @@ def _interpreter() -> Any:
     return Interpreter
 
 
+def _next(builder: Any, counter: Any, stop: Any, step: Any) -> Any:
+    """The next index of a range, and whether it lies inside."""
+    index = builder.load(counter)
+    builder.store(builder.add(index, step, flags=["nsw"]), counter)
+    rising = builder.icmp_signed(">", step, INDEX(0))
+    inside = builder.select(rising, builder.icmp_signed("<", index, stop), builder.icmp_signed(">", index, stop))
+    return core.make_anonymous_struct(builder, (index, inside))
+
+
 @cache
 def _lowering() -> Any:
     class Lowering(core.Lower):  # type: ignore[name-defined]
-        """Takes an operator's signature from type inference."""
+        """Takes an operator's signature from type inference, and counts through a range in few instructions."""
+
+        def lower_expr(self, result: Any, expression: Any) -> Any:
+            called = expression.op == "call" and getattr(self.typeof(expression.func.name), "typing_key", None)
+            if called is range and result == types.range_state64_type:
+                bounds = [self._cast_var(bound, types.int64) for bound in expression.args]
+                bounds = [INDEX(0)] * (len(bounds) == 1) + bounds + [INDEX(1)]
+                return core.make_anonymous_struct(self.builder, bounds[:3])
+            if result == types.range_iter64_type and expression.op == "getiter":
+                start, stop, step = core.unpack_tuple(self.builder, self.loadvar(expression.value.name), 3)
+                counter = core.alloca_once_value(self.builder, start)
+                return core.make_anonymous_struct(self.builder, (counter, stop, step, counter))  # the last is not used
+            if expression.op == "iternext" and self.typeof(expression.value.name) == types.range_iter64_type:
+                return _next(self.builder, *core.unpack_tuple(self.builder, self.loadvar(expression.value.name), 3))
+            if expression.op in PAIR:
+                return self.builder.extract_value(self.loadvar(expression.value.name), PAIR.index(expression.op))
+            return super().lower_expr(result, expression)
 
         def lower_binop(self, result: Any, expression: Any, operation: Any) -> Any:
             signature = self.fndesc.calltypes[expression]
