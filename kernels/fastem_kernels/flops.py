@@ -80,7 +80,7 @@ def adc(sign: bool, offset: bool, double: bool) -> tuple[int, int, int]:
 
 def rough_step(sign: bool, offset: bool, double: bool) -> int:
     """`Adc.rough_step`, for one real sample."""
-    return 33 + offset if sign and not double else adc(sign, offset, double)[1]
+    return (mills(double) if double else 28) + 5 + offset if sign else adc(sign, offset, double)[1]
 
 
 def vector(n_pilots: int) -> tuple[int, int]:

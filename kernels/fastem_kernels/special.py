@@ -86,20 +86,22 @@ def quick_mills(x: Vec) -> tuple[Vec, Vec]:
 
 
 @kernel
-def rough_mills(x: Vec) -> tuple[Vec, Vec]:
-    """`mills`, but in float32 by one rational function, and with λ + x as a plain sum.
-
-    The error of λ is below 5e-6·max(1, λ) down to x = −10⁵. That of the sum serves a Newton step, but not a variance.
-    """
+def rough_mills(x: Vec) -> Vec:
+    """λ(x), in float32 by one rational function. Its error is below 5e-6·max(1, λ) down to x = −10⁵."""
     if is_double(x):
-        return mills(x)
+        return mills(x)[0]
     u = maximum(CUT - x, 0.0)
     t = minimum(u, FAR / 5)
     squared = t * t
     # Even and odd powers apart take the operations of Horner's rule, in chains of half the length.
     top = even_numerator(squared) + t * odd_numerator(squared)
-    ratio = u * (squared * t * top / (even_denominator(squared) + t * odd_denominator(squared)))
-    return ratio, ratio + x
+    return u * (squared * t * top / (even_denominator(squared) + t * odd_denominator(squared)))
+
+
+@kernel
+def rough_curvature(x: Vec, ratio: Vec) -> Vec:
+    """λ(λ + x) from λ(x). The sum cancels far on the left, so this serves a Newton step, but not a variance."""
+    return minimum(absolute(ratio * (ratio + x)), 1.0)
 
 
 @kernel

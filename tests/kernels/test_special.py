@@ -53,7 +53,7 @@ def test_mills_ratio_keeps_its_stated_bound_and_is_finite_everywhere(function, r
 
 def test_the_rough_mills_ratio_keeps_its_stated_bound():
     x = np.r_[np.linspace(-40, 40, 400_001), -np.geomspace(1, 1e30, 4000), 1e30].astype(np.float32).astype(float)
-    ratio, _ = elementwise(lambda x, _: special.rough_mills(x), np.float32, x)
+    ratio, _ = elementwise(lambda x, _: (special.rough_mills(x), x), np.float32, x)
     errors = abs(ratio - twins.mills(x)) / np.maximum(twins.mills(x), 1)
     assert (ratio >= 0).all() and errors[x >= -1e5].max() < 5e-6 and errors.max() < 3e-5
 

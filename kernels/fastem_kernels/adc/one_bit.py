@@ -2,6 +2,7 @@
 
 from fastem_kernels.adc.base import TOLERANCE, Adc
 from fastem_kernels.linear import padded
+from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import (
     LANES,
     Vec,
@@ -16,7 +17,7 @@ from fastem_kernels.runtime.simd import (
 )
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.slot import Slot
-from fastem_kernels.special import log_cdf, mills, quick_mills, rough_mills
+from fastem_kernels.special import log_cdf, mills, quick_mills, rough_curvature, rough_mills
 
 
 class OneBit(Adc):
@@ -56,8 +57,22 @@ class OneBit(Adc):
     def rough_step(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> tuple[Vec, Vec]:
         """The same, in two thirds of the instructions."""
         sign = load(slot[self.samples], i)
-        ratio, gap = rough_mills(self.margin(slot, i, mean) * (sign * precision))
-        return sign * ratio, minimum(absolute(ratio * gap), 1.0)
+        x = self.margin(slot, i, mean) * (sign * precision)
+        ratio = rough_mills(x)
+        return sign * ratio, rough_curvature(x, ratio)
+
+    def curvatures(self, slot: Slot, n: int, precision: float, block: Reals, out: Reals) -> None:
+        """`rough_step` in three short loops, so that the CPU has more samples in flight."""
+        width, scale, signs = padded(self.n_antennas), like(block, precision), slot[self.samples][n:]
+        for row in range(2 * self.n_pilots):
+            margin = self.margin(slot, row * width + n, load(block, row * LANES))
+            store(block, row * LANES, margin * (load(signs, row * width) * scale))
+        for i in range(0, 2 * self.n_pilots * LANES, LANES):
+            store(out, i, rough_mills(load(block, i)))
+        for row in range(2 * self.n_pilots):
+            x, ratio = load(block, row * LANES), load(out, row * LANES)
+            store(block, row * LANES, load(signs, row * width) * ratio)
+            store(out, row * LANES, rough_curvature(x, ratio))
 
     def log_mass(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> Vec:
         """log Φ(x)."""
