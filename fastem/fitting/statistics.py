@@ -78,15 +78,16 @@ def scatter(x: Array, weights: Array, n: int, threads: int = 1) -> Array:
     return result
 
 
-def inverse_roots(matrix: Callable[[int], Array], count: int, n: int, threads: int = 1) -> tuple[Array, Array]:
-    """For each `matrix(k)` = L Lᴴ, real or complex: L⁻¹ as a float32 triangle of panels, and the diagonal of L."""
+def inverse_roots(
+    matrix: Callable[[int], Array], count: int, n: int, real: bool, threads: int = 1
+) -> tuple[Array, Array]:
+    """For each `matrix(k)` = L Lᴴ, `real` or complex: L⁻¹ as a float32 triangle of panels, and the diagonal of L."""
     size = layout.triangle_size(n)
     panels, diagonals = aligned(count * size, np.float32), np.empty((count, n))
-    images = {parts: Image(InverseRoot(n=n, parts=parts), np.float32) for parts in (1, 2)}
+    image = Image(InverseRoot(n=n, parts=1 if real else 2), np.float32)
 
     def work(k: int) -> None:
-        own = matrix(k)
-        image, own = images[1 + np.iscomplexobj(own)], np.ascontiguousarray(own, np.promote_types(own.dtype, float))
+        own = np.ascontiguousarray(matrix(k), float if real else complex)
         rooms = aligned(size, np.float64), aligned(padded(n) * COLUMN, np.float64)
         if not image.bind(image.root, "form")(own, *rooms, diagonals[k], panels[k * size :]):
             raise np.linalg.LinAlgError(f"the covariance of component {k} is not positive definite")
@@ -106,7 +107,7 @@ class ScatterStep:
         n = self.n = covariances.n
         self.scale, self.threads, self.mirrored = scale, threads, covariances.mirrored
         self.order = np.argsort(abs(2 * np.arange(n) - (n - 1)), kind="stable")
-        panels, diagonals = inverse_roots(partial(self.matrix, covariances), len(weights), n, threads)
+        panels, diagonals = inverse_roots(partial(self.matrix, covariances), len(weights), n, self.mirrored, threads)
         logs = 2 * np.log(diagonals)
         offsets, rests = np.log(weights) - n * np.log(np.pi) - logs.sum(axis=1), logs[:, LANES:].sum(axis=1)
         kind = RealPruning if self.mirrored else Pruning

@@ -36,6 +36,11 @@ def quick_mills(double: bool) -> int:
     return mills(double) if double else 37
 
 
+def rough_mills(double: bool) -> int:
+    """One lane of `special.rough_mills`."""
+    return mills(double) if double else 28
+
+
 @kernel
 def truncated(double: bool, quick: bool) -> int:
     """One lane of `special.truncated`."""
@@ -80,7 +85,7 @@ def adc(sign: bool, offset: bool, double: bool) -> tuple[int, int, int]:
 
 def rough_step(sign: bool, offset: bool, double: bool) -> int:
     """`Adc.rough_step`, for one real sample."""
-    return (mills(double) if double else 28) + 5 + offset if sign else adc(sign, offset, double)[1]
+    return rough_mills(double) + 5 + offset if sign else adc(sign, offset, double)[1]
 
 
 def vector(n_pilots: int) -> tuple[int, int]:

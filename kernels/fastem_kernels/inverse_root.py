@@ -5,7 +5,7 @@ A fit does this between its threaded passes. LAPACK would wake its own workers, 
 
 import math
 
-from fastem_kernels.linear import COLUMN, fill, padded
+from fastem_kernels.linear import COLUMN, fill, padded, scale
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, like, load, store
 from fastem_kernels.runtime.table import Table, virtual
@@ -47,7 +47,7 @@ class InverseRoot(Table):
                 if column[j - top] <= 0:
                     return False
                 diagonal[j] = math.sqrt(column[j - top])
-            self.divide(column, diagonal[j])
+            scale(1 / diagonal[j], column, column, COLUMN)
         return True
 
     def invert(self, lower: Doubles, diagonal: Doubles, top: int, panel: Doubles) -> None:
@@ -62,7 +62,7 @@ class InverseRoot(Table):
                 entries = lower[first * (first + LANES) + j * COLUMN + m - first :]
                 self.subtract(column, panel[m * COLUMN :], end - m, entries, 1, 1.0)
                 m = end
-            self.divide(column, diagonal[j])
+            scale(1 / diagonal[j], column, column, COLUMN)
 
     def subtract(self, column: Doubles, panel: Doubles, count: int, x: Doubles, step: int, sign: float) -> None:
         """column −= panel · x, where x[m·step] has its imaginary part, times `sign`, a vector further on."""
@@ -75,8 +75,3 @@ class InverseRoot(Table):
                 real, imag = real + im * b, imag - im * a - re * b
         store(column, 0, real)
         store(column, LANES, imag)
-
-    def divide(self, column: Doubles, pivot: float) -> None:
-        """column ← column / pivot."""
-        store(column, 0, load(column, 0) * (1 / pivot))
-        store(column, LANES, load(column, LANES) * (1 / pivot))

@@ -40,12 +40,12 @@ def test_inverse_roots(n, floor, part):
     matrices = part(paths @ paths.conj().swapaxes(1, 2) + floor * np.eye(n))
     lower = np.linalg.cholesky(matrices)
     expected = np.concatenate([layout.triangle(inverse + 0j, float) for inverse in np.linalg.inv(lower)])
-    panels, diagonals = inverse_roots(matrices.__getitem__, 3, n, threads=2)
+    panels, diagonals = inverse_roots(matrices.__getitem__, 3, n, real=part is np.real, threads=2)
     np.testing.assert_allclose(diagonals, lower.diagonal(axis1=1, axis2=2).real, rtol=1e-5)
     np.testing.assert_allclose(panels, expected, atol=1e-5 * abs(expected).max())
-    np.testing.assert_array_equal(panels, inverse_roots(matrices.__getitem__, 3, n, threads=1)[0])
+    np.testing.assert_array_equal(panels, inverse_roots(matrices.__getitem__, 3, n, real=part is np.real, threads=1)[0])
 
 
 def test_an_indefinite_covariance_has_no_root():
     with pytest.raises(np.linalg.LinAlgError, match="component 1"):
-        inverse_roots([np.eye(20), np.diag([1.0] * 19 + [-1.0])].__getitem__, 2, 20)
+        inverse_roots([np.eye(20), np.diag([1.0] * 19 + [-1.0])].__getitem__, 2, 20, real=True)
