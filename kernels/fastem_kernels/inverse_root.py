@@ -5,7 +5,7 @@ A fit does this between its threaded passes. LAPACK would wake its own workers, 
 
 import math
 
-from fastem_kernels.linear import COLUMN, fill, padded, scale
+from fastem_kernels.linear import COLUMN, fill, padded, scale, triangle_row
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, like, load, store
 from fastem_kernels.runtime.table import Table, virtual
@@ -24,7 +24,7 @@ class InverseRoot(Table):
         `lower` is working memory for a triangle of panels, and `panel` for one panel.
         """
         for top in range(0, self.n, LANES):
-            start, size = top * (top + LANES), (top + LANES) * COLUMN
+            start, size = triangle_row(top), (top + LANES) * COLUMN
             fill(lower[start:], 0.0, size)
             if not self.factor(matrix, lower, diagonal, top):
                 return 0
@@ -36,9 +36,9 @@ class InverseRoot(Table):
 
     def factor(self, matrix: Doubles, lower: Doubles, diagonal: Doubles, top: int) -> bool:
         """L[i, j] = (C[i, j] − Σ_{m<j} L[i, m] L[j, m]*) / L[j, j] for the rows i from `top`."""
-        panel, stop = lower[top * (top + LANES) :], min(top + LANES, self.n)
+        panel, stop = lower[triangle_row(top) :], min(top + LANES, self.n)
         for j in range(stop):
-            column, row = panel[j * COLUMN :], lower[(j & -LANES) * ((j & -LANES) + LANES) + (j & (LANES - 1)) :]
+            column, row = panel[j * COLUMN :], lower[triangle_row(j) :]
             for i in range(top, stop):
                 for part in range(self.parts):
                     column[part * LANES + i - top] = matrix[(i * self.n + j) * self.parts + part]
@@ -58,8 +58,7 @@ class InverseRoot(Table):
             if j >= top:
                 column[j - top] = 1.0
             while m < stop:
-                first, end = m & -LANES, min(padded(m + 1), stop)
-                entries = lower[first * (first + LANES) + j * COLUMN + m - first :]
+                entries, end = lower[triangle_row(m) + j * COLUMN :], min(padded(m + 1), stop)
                 self.subtract(column, panel[m * COLUMN :], end - m, entries, 1, 1.0)
                 m = end
             scale(1 / diagonal[j], column, column, COLUMN)

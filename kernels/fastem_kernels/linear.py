@@ -21,6 +21,13 @@ def padded(n: int) -> int:
 
 
 @kernel
+def triangle_row(i: int) -> int:
+    """Where row i starts in a triangle of panels. Its entries lie a COLUMN apart."""
+    top = i & -LANES
+    return top * (top + LANES) + i - top
+
+
+@kernel
 def fill(x: Reals, value: float, size: int) -> None:
     """x ← value."""
     for i in range(0, size, LANES):

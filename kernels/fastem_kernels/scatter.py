@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fastem_kernels.linear import COLUMN, fill, padded
+from fastem_kernels.linear import COLUMN, fill, padded, triangle_row
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, like, load, shuffle, store
 from fastem_kernels.runtime.table import Table, virtual
@@ -38,7 +38,7 @@ class Scatter(Table):
                 self.add(block, held, sums)
                 held = 0
         for i in range(self.n):
-            row = sums[(i & -LANES) * ((i & -LANES) + LANES) + (i & (LANES - 1)) :]
+            row = sums[triangle_row(i) :]
             for j in range(i + 1):
                 lower, upper, imag = 2 * (i * self.n + j), 2 * (j * self.n + i), row[j * COLUMN + LANES] * (j < i)
                 out[lower] = out[upper] = row[j * COLUMN]
@@ -50,7 +50,7 @@ class Scatter(Table):
             panel = block[2 * i * MEMBERS :]
             for j in range(min(i + LANES, self.n)):
                 entries = block[2 * (j & -LANES) * MEMBERS + (j & (LANES - 1)) :]
-                column = sums[i * (i + LANES) + j * COLUMN :]
+                column = sums[triangle_row(i) + j * COLUMN :]
                 real, imag = load(column, 0), load(column, LANES)
                 for m in range(0, held * COLUMN, COLUMN):
                     re, im = load(panel, m), load(panel, m + LANES)
