@@ -12,13 +12,13 @@ import fastem
 from bench.baselines import NumpyEm
 from bench.machine import vector_bits
 from fastem.estimator import runner_of
-from fastem_kernels import layout
+from fastem_kernels.numerics import layout
 from fastem_kernels.runtime.compiler import FLAGS
 from fastem_kernels.runtime.image import Image
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES, load, store
+from fastem_kernels.runtime.slot import CompiledSlot
 from fastem_kernels.runtime.table import Table, virtual
-from fastem_kernels.slot import CompiledSlot
 from tests import support
 
 REPEATS = 200

@@ -27,8 +27,8 @@ from .model.pilots import spiral_pilots as spiral_pilots
 from .model.quantizer import Quantizer as Quantizer
 from .model.rate import sum_rate as sum_rate
 from .model.receiver import Receiver as Receiver
+from .model.receiver import load_receiver as load_receiver
 from .model.receiver import pack_bits as pack_bits
-from .model.receiver_file import load_receiver as load_receiver
 from .model.scm import Simulation as Simulation
 from .model.scm import simulate_scm as simulate_scm
 from .priors.base import Prior as Prior

@@ -20,8 +20,8 @@ from fastem.engine.cost.stages import Cost, measured_cost, typical_observations
 from fastem.model.receiver import Receiver
 from fastem.priors.base import Prior
 from fastem.storage.atomic import PathLike
-from fastem_kernels.pipeline import REPORT
-from fastem_kernels.python_entry import Single
+from fastem_kernels.entry.pipeline import REPORT
+from fastem_kernels.entry.python_entry import Single
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
-"""Derive the approximations in `fastem_kernels/coefficients.py`.
+"""Derive the approximations in `fastem_kernels/numerics/coefficients.py`.
 
-    python kernels/derive_coefficients.py > kernels/fastem_kernels/coefficients.py
+    python kernels/derive_coefficients.py > kernels/fastem_kernels/numerics/coefficients.py
 
 Each is a near-minimax fit: linearised least squares in 60-digit arithmetic,
 reweighted by the last denominator (Sanathanan-Koerner) and the last error (Lawson).

@@ -94,7 +94,7 @@ print(f"{h[0].real:.4f}")
 PROBE = """
 import numpy as np
 from fastem_kernels.runtime.image import Image
-from fastem_kernels.training import Training
+from fastem_kernels.training.responsibilities import Training
 image, scores = Image(Training(stride=16), np.float64), np.zeros(16)
 print(f"{image.bind(image.root, 'normalise')(scores, 1):.3f}")
 """

@@ -14,7 +14,7 @@ from fastem.common.choices import METHODS, PATHS, STRUCTURES
 def _check(options: dict[str, Any]) -> int:
     from tqdm import tqdm
 
-    from fastem.engine.cost.audit import counts, scaling
+    from fastem.audit import counts, scaling
 
     comparisons = list(tqdm(counts.compare_all(), "counting", disable=options["quiet"] or None, leave=False))
     exponents, savings = (

@@ -212,7 +212,7 @@ def with_taps_of(prior: Any, options: dict[str, Any]) -> dict[str, Any]:
 
 def stored_receiver(options: dict[str, Any]) -> "Receiver | None":
     """The receiver of --receiver, which no other option may describe as well."""
-    from fastem.model.receiver_file import load_receiver
+    from fastem.model.receiver import load_receiver
 
     if not options.get("receiver_file"):
         return None

@@ -18,7 +18,7 @@ from fastem.export.header import header
 from fastem.export.object import Object
 from fastem.export.targets import Target, find_target
 from fastem.storage.atomic import PathLike, check_target, replacing
-from fastem_kernels.self_test import SelfTest
+from fastem_kernels.entry.self_test import SelfTest
 
 KEYWORDS = """auto bool break case char const continue default do double else enum extern false float for goto if inline
     int long register restrict return short signed sizeof static struct switch true typedef union unsigned void

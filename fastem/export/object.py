@@ -6,13 +6,13 @@ import numpy as np
 
 from fastem.export.tables import Constants
 from fastem.export.targets import Target
-from fastem_kernels import entry
-from fastem_kernels.pipeline import BAD_ARGUMENT, UNSUPPORTED_CPU
+from fastem_kernels.entry import c_entry as entry
+from fastem_kernels.entry.pipeline import BAD_ARGUMENT, UNSUPPORTED_CPU
+from fastem_kernels.entry.self_test import SelfTest
 from fastem_kernels.runtime import machine
 from fastem_kernels.runtime.compiler import LOCK, portable_module
 from fastem_kernels.runtime.image import HEADER_BYTES
 from fastem_kernels.runtime.memory import ALIGNMENT
-from fastem_kernels.self_test import SelfTest
 
 ENTRIES = ("estimate", "self_test", "self_test_in")
 

@@ -11,16 +11,16 @@ from fastem.common.threads import parallel_map, spans
 from fastem.fitting.transforms import power_spectra
 from fastem.model.lags import Shape
 from fastem.priors.covariance import Circulant, Covariances
-from fastem_kernels import layout
-from fastem_kernels.inverse_root import InverseRoot
-from fastem_kernels.linear import COLUMN, padded
-from fastem_kernels.pruning import HEADS, Pruning, RealPruning
+from fastem_kernels.numerics import layout
+from fastem_kernels.numerics.algebra import COLUMN, padded
 from fastem_kernels.runtime.image import Image
 from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.runtime.simd import LANES
-from fastem_kernels.scatter import MEMBERS, Scatter
-from fastem_kernels.training import Training
-from fastem_kernels.whitening import GROUP
+from fastem_kernels.selection.whitening import GROUP
+from fastem_kernels.training.inverse_root import InverseRoot
+from fastem_kernels.training.pruning import HEADS, Pruning, RealPruning
+from fastem_kernels.training.responsibilities import Training
+from fastem_kernels.training.scatter import MEMBERS, Scatter
 
 WINDOW = 16.0  # a component this far below the best has no responsibility worth counting
 BLOCK = 256  # samples that stay in cache while every component passes over them

@@ -12,6 +12,7 @@ from fastem.common.checks import Array, Seed
 from fastem.common.threads import spans
 from fastem.model.pilots import check_pilots, pilot_matrix
 from fastem.model.quantizer import Quantizer
+from fastem.model.receiver_file import ARRAYS, read_receiver, write_receiver
 from fastem.storage.atomic import PathLike
 
 
@@ -130,14 +131,14 @@ class Receiver:
 
     def replace(self, **changes: Any) -> "Receiver":
         """A copy with some arguments changed."""
-        names = ("pilots", "noise_var", "quantizer", "offset", "response", "n_taps")
-        return Receiver(**{name: getattr(self, name) for name in names} | changes)
+        return Receiver(**self._arguments() | changes)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("noise_var", "quantizer", "n_taps", *ARRAYS)}
 
     def save(self, path: PathLike) -> None:
         """Write a versioned JSON file, atomically, for `load_receiver` and the commands' --receiver."""
-        from fastem.model.receiver_file import write_receiver
-
-        write_receiver(self, path)
+        write_receiver(self._arguments(), path)
 
     def observe(self, h: ArrayLike, seed: Seed = None, *, noise_var: ArrayLike | None = None) -> Array:
         """Simulate complex64 observations (..., P, N) of channels (..., *row_shape, N).
@@ -168,6 +169,11 @@ class Receiver:
         extras = "".join(f", with {name}" for name in ("offset", "response") if getattr(self, name) is not None)
         rows = f", {self.n_users} users" * (self._pilots.ndim > 1) + f", {self._n_taps} taps" * bool(self._n_taps)
         return f"<Receiver: {self.n_pilots} pilots{rows}, noise_var={self.noise_var:.4g}, {self.quantizer!r}{extras}>"
+
+
+def load_receiver(path: PathLike) -> Receiver:
+    """Read what `receiver.save` or `fastem calibrate` wrote. A damaged or newer file raises ValueError."""
+    return read_receiver(path, Receiver)
 
 
 def packed_size(n_pilots: int, n_antennas: int) -> int:

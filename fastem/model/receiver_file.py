@@ -1,27 +1,28 @@
 """A receiver as a small JSON file. Complex arrays are stored as their real and imaginary parts."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from fastem.model.quantizer import Quantizer
-from fastem.model.receiver import Receiver
 from fastem.storage.atomic import PathLike, replacing
 
 FORMAT, FORMAT_VERSION = "fastem receiver", 1
 ARRAYS = ("pilots", "offset", "response")
 MAX_BYTES = 2**28
+Made = TypeVar("Made")
 
 
-def write_receiver(receiver: Receiver, path: PathLike) -> None:
-    """One line for each entry."""
-    entries: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION, "noise_var": receiver.noise_var}
-    entries["quantizer"] = {name: getattr(receiver.quantizer, name).tolist() for name in ("thresholds", "levels")}
-    entries["n_taps"] = receiver.n_taps
+def write_receiver(arguments: dict[str, Any], path: PathLike) -> None:
+    """Write the arguments of `Receiver`, one on each line."""
+    entries: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION, "noise_var": arguments["noise_var"]}
+    entries["quantizer"] = {name: getattr(arguments["quantizer"], name).tolist() for name in ("thresholds", "levels")}
+    entries["n_taps"] = arguments["n_taps"]
     for name in ARRAYS:
-        values = getattr(receiver, name)
+        values = arguments[name]
         entries[name] = None if values is None else {"real": values.real.tolist(), "imag": values.imag.tolist()}
     lines = ",\n".join(f"  {json.dumps(name)}: {json.dumps(value)}" for name, value in entries.items())
     with replacing(path) as temporary:
@@ -37,8 +38,8 @@ def _complex(name: str, parts: Any) -> Any:
     return real + 1j * imag
 
 
-def load_receiver(path: PathLike) -> Receiver:
-    """Read what `receiver.save` or `fastem calibrate` wrote. A damaged or newer file raises ValueError."""
+def read_receiver(path: PathLike, make: Callable[..., Made]) -> Made:
+    """Call `make` with the stored arguments. What it refuses counts as damage."""
     expected = "expected a file from receiver.save or 'fastem calibrate'"
     with Path(path).open("rb") as file:
         try:
@@ -56,7 +57,7 @@ def load_receiver(path: PathLike) -> Receiver:
         arrays["n_taps"] = entries.pop("n_taps", None)
         if entries:
             raise ValueError(f"it has the unknown entry {next(iter(entries))!r}")
-        return Receiver(noise_var=noise_var, quantizer=quantizer, **arrays)
+        return make(noise_var=noise_var, quantizer=quantizer, **arrays)
     except KeyError as error:
         raise ValueError(f"{path} is damaged: the entry {error} is missing") from None
     except (TypeError, ValueError) as error:

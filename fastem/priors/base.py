@@ -1,7 +1,7 @@
 """What an estimator needs from a prior."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import scipy  # its subpackages load on first use
@@ -17,9 +17,6 @@ from fastem.storage.atomic import PathLike
 from fastem_kernels.selection.base import Selection
 from fastem_kernels.structure.base import Structure
 from fastem_kernels.structure.root import Root
-
-if TYPE_CHECKING:
-    from fastem.priors.mixture import GaussianMixture
 
 
 class Delays(NamedTuple):
@@ -56,9 +53,9 @@ class Description(ABC):
         """The kernels' tables at unit power, if it gives each observation a Gaussian of its own."""
         return None
 
-    def mixture_of(self, t: int) -> "GaussianMixture":
-        """The mixture that observation t is drawn from."""
-        raise ValueError(f"method is 'blmmse' for a {type(self).__name__}; expected 'map', 'ep' or 'em'")
+    def at(self, t: int) -> "Description":
+        """The prior of observation t of a batch."""
+        return self
 
     def first(self, count: int) -> Self:
         """The prior of the first observations of a batch."""

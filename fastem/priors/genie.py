@@ -72,7 +72,7 @@ class GeniePrior(Prior):
     def fading(self) -> float:
         return float(self.parts.concentrations().mean())
 
-    def mixture_of(self, t: int) -> GaussianMixture:
+    def at(self, t: int) -> GaussianMixture:
         return GaussianMixture(np.ones(1), Toeplitz(self.array_shape, self.parts.lags[t : t + 1]))
 
     def own_tables(self, real: DTypeLike) -> tuple[Selection, Structure, Root]:

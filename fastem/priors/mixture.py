@@ -183,9 +183,6 @@ class GaussianMixture(Prior):
     def fading(self) -> float:
         return float(self._weights @ self.parts.concentrations())
 
-    def mixture_of(self, t: int) -> Self:
-        return self
-
     def stored_arrays(self) -> dict[str, Any]:
         arrays = {name: getattr(self.parts, name) for name in self.parts.fields} | super().stored_arrays()
         report = asdict(self._report) if self._report else {}
@@ -205,3 +202,10 @@ class GaussianMixture(Prior):
 
     def __repr__(self) -> str:
         return f"<GaussianMixture: {self.n_components} {self.structure} components, {self.n_antennas} antennas>"
+
+
+def mixture_of(prior: Prior, t: int = 0) -> GaussianMixture:
+    """The mixture that observation t is drawn from."""
+    if not isinstance(found := prior.at(t), GaussianMixture):
+        raise ValueError(f"method is 'blmmse' for a {type(prior).__name__}; expected 'map', 'ep' or 'em'")
+    return found

@@ -12,8 +12,8 @@ from fastem.priors.base import Prior
 from fastem.priors.covariance.base import root_rank
 from fastem.priors.covariance.toeplitz import columns_table, toeplitz_table
 from fastem.priors.path_loss import PathLoss
-from fastem_kernels import layout
-from fastem_kernels.linear import TILE
+from fastem_kernels.numerics import layout
+from fastem_kernels.numerics.algebra import TILE
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.selection.base import Selection
 from fastem_kernels.selection.encoder import HALO, SIGNALS, TAPS, Encoder

@@ -7,9 +7,9 @@ from scipy.io import loadmat
 
 import fastem
 from fastem import cli
+from fastem.audit import counts, scaling
 from fastem.cli import captures
 from fastem.common import choices
-from fastem.engine.cost.audit import counts, scaling
 from fastem.engine.tables.methods import METHODS
 from fastem.priors.covariance import STRUCTURES
 from tests import support

@@ -21,7 +21,8 @@ import fastem
 import fastem_kernels
 from fastem.common.threads import parallel_spans
 from fastem.fitting import transforms
-from fastem_kernels import observation, pipeline
+from fastem_kernels.entry import pipeline
+from fastem_kernels.output import observation
 from fastem_kernels.runtime import compiler
 from tests import support
 from tests.support import PROBE
@@ -143,7 +144,7 @@ def test_an_edited_callee_or_a_damaged_cache_runs_the_right_code(tmp_path, kerne
     for path in stored:
         path.write_bytes(path.read_bytes()[:-9])
     assert probe() == "2.773"
-    callee = kernels_copy / "special.py"
+    callee = kernels_copy / "numerics/special.py"
     callee.write_text(callee.read_text().replace("* power_of_two(whole)", "* power_of_two(whole) * 2.0"))
     assert probe() == "3.466"
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from fastem_kernels import layout
+from fastem_kernels.numerics import layout
 from fastem_kernels.runtime.image import Image
-from fastem_kernels.slot import CompiledSlot
+from fastem_kernels.runtime.slot import CompiledSlot
 
 PRECISIONS = pytest.mark.parametrize(("real", "tolerance"), [(np.float32, 3e-5), (np.float64, 1e-10)])
 

@@ -4,7 +4,7 @@ import pytest
 import fastem
 from fastem.engine.calls.statistics import statistics_of
 from fastem.engine.tables.likelihood import derivatives_table, likelihood_table
-from fastem_kernels import layout
+from fastem_kernels.numerics import layout
 from tests import support, twins
 from tests.kernels.harness import PRECISIONS, blank, from_planes, slot_for
 

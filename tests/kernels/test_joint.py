@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 import fastem
 from fastem.engine.tables.pilots import pilots_table, unit_matrix
 from fastem.estimator import runner_of
-from fastem_kernels import layout
+from fastem_kernels.numerics import layout
 from fastem_kernels.pilots.convolution import Convolution
 from tests import support, twins
 from tests.kernels.harness import PRECISIONS, slot_for

@@ -4,7 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from fastem_kernels import coefficients, special
+from fastem_kernels.numerics import coefficients, special
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.image import Image
 from fastem_kernels.runtime.memory import Reals

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from fastem.priors.covariance.base import root_rank
 from fastem.priors.covariance.factored import posterior_state, posterior_table
 from fastem.priors.covariance.full import dense_table
-from fastem_kernels import layout
+from fastem_kernels.numerics import layout
 from fastem_kernels.structure.root import PivotedRoot
 from tests import support, twins
 from tests.kernels.harness import PRECISIONS, blank, from_planes, slot_for

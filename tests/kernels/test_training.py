@@ -4,7 +4,7 @@ from scipy.special import logsumexp, softmax
 
 from fastem.fitting.statistics import ScatterStep, SpectrumStep, inverse_roots
 from fastem.fitting.toeplitz import diagonal_tails, linear_ratios
-from fastem_kernels import layout
+from fastem_kernels.numerics import layout
 from tests import support, twins
 
 

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from fastem.common import checks
 from fastem.common.checks import Array
 from fastem.model.receiver import Receiver, packed_size
-from fastem_kernels import pipeline
-from fastem_kernels.gain import AUTO
-from fastem_kernels.observation import COMPLEX64, COMPLEX128, PACKED_BITS
+from fastem_kernels.entry import pipeline
+from fastem_kernels.output.observation import COMPLEX64, COMPLEX128, PACKED_BITS
+from fastem_kernels.solver.gain import AUTO
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,8 @@ from fastem.engine.tables.methods import method_of
 from fastem.engine.tables.pipeline import assemble, check_front_end
 from fastem.model.receiver import Receiver
 from fastem.priors.base import Prior
-from fastem.priors.mixture import GaussianMixture
-from fastem_kernels.gain import AUTO
+from fastem.priors.mixture import GaussianMixture, mixture_of
+from fastem_kernels.solver.gain import AUTO
 
 MAX_REBUILDS = 16
 GAIN_STEP_DB = 3.0
@@ -42,11 +42,11 @@ class Dispatcher:
         if self.one_by_one and self.design.n_rows > 1:
             raise ValueError("method is 'blmmse' for a GeniePrior with several users; expected 'map', 'ep' or 'em'")
         if self.method.tied:
-            prior.mixture_of(0)  # or it refuses
+            mixture_of(prior)  # or it refuses
         check_front_end(self.design)
         check_memory(self.design, options.memory_limit)
         if self.one_by_one:
-            self.runner: Runner = Dispatcher(prior.mixture_of(0), receiver, options).runner
+            self.runner: Runner = Dispatcher(mixture_of(prior), receiver, options).runner
         else:
             pipeline = assemble(self.design, self.method, prior, receiver)
             self.runner = Runner(pipeline, self.design.real, threads.resolve(options.threads))
@@ -107,7 +107,7 @@ class Dispatcher:
 
     def _groups(self, batch: Batch) -> Iterator[tuple[Array, GaussianMixture]]:
         if self.prior.batch_length:
-            yield from ((np.array([t]), self.prior.mixture_of(t)) for t in range(len(batch)))
+            yield from ((np.array([t]), mixture_of(self.prior, t)) for t in range(len(batch)))
             return
         levels, group = np.unique(np.c_[batch.noise_var, batch.gain], axis=0, return_inverse=True)
         if len(levels) > MAX_REBUILDS and self.design.n_rows == 1:  # the tables of several rows are small
@@ -115,4 +115,4 @@ class Dispatcher:
                 f"noise_var and gain take {len(levels)} different values; expected at most {MAX_REBUILDS}, as exact "
                 "selection and 'blmmse' rebuild their tables for each. Use selection='fast' with 'map', 'ep' or 'em'"
             )
-        yield from ((np.flatnonzero(group.ravel() == i), self.prior.mixture_of(0)) for i in range(len(levels)))
+        yield from ((np.flatnonzero(group.ravel() == i), mixture_of(self.prior)) for i in range(len(levels)))

@@ -11,8 +11,8 @@ from numba.extending import overload
 
 from fastem.common.checks import Array
 from fastem.engine.calls.runner import Runner
-from fastem_kernels import entry
-from fastem_kernels.pipeline import BAD_ARGUMENT
+from fastem_kernels.entry import c_entry as entry
+from fastem_kernels.entry.pipeline import BAD_ARGUMENT
 from fastem_kernels.runtime.compiler import callback
 
 _POINTER, _NUMBER = ctypes.c_void_p, ctypes.c_double

@@ -7,12 +7,12 @@ import numpy as np
 from fastem.common.checks import Array
 from fastem.common.threads import parallel_map, parallel_spans, spans
 from fastem.engine.calls.batch import Batch, Outputs
-from fastem_kernels import batch as kernels
-from fastem_kernels import flops
-from fastem_kernels.pipeline import OK, REPORT, Pipeline
+from fastem_kernels.entry import batch as kernels
+from fastem_kernels.entry.pipeline import OK, REPORT, Pipeline
+from fastem_kernels.numerics import flops
 from fastem_kernels.runtime.image import Image, methods_of
+from fastem_kernels.runtime.slot import fields_of
 from fastem_kernels.selection.exact import Exact
-from fastem_kernels.slot import fields_of
 
 EXACT_BLOCK = 64  # observations that share one pass over the triangles
 EXACT_ROUND = 4096  # and that are scored before any is solved
@@ -27,7 +27,7 @@ class Workspace(threading.local):
 
 
 class Runner:
-    """Everything is compiled by the time this is made. A *task* is a loop of `fastem_kernels.batch.Batch`."""
+    """Everything is compiled by the time this is made. A *task* is a loop of `fastem_kernels.entry.batch.Batch`."""
 
     def __init__(self, pipeline: Pipeline, real: np.dtype, threads: int) -> None:
         self.pipeline, self.real, self.threads = pipeline, real, threads

@@ -3,8 +3,8 @@
 from fastem.engine.cost.budget import Budget, path_cost
 from fastem.engine.tables.design import Design
 from fastem.engine.tables.joint import kept
-from fastem_kernels import flops
-from fastem_kernels.linear import padded
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import padded
 
 CHOICES = 2  # the first and the last; the data decide about any between
 

@@ -7,9 +7,9 @@ from fastem.engine.cost.joint import joint_cost
 from fastem.engine.tables.design import Design
 from fastem.engine.tables.methods import can_pool
 from fastem.priors.covariance.factored import posterior_flops, posterior_reals, posterior_state
-from fastem_kernels import flops, layout
-from fastem_kernels.linear import padded
 from fastem_kernels.method.gamp import TERMS
+from fastem_kernels.numerics import flops, layout
+from fastem_kernels.numerics.algebra import padded
 from fastem_kernels.runtime.simd import LANES
 
 

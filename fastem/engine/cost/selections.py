@@ -6,8 +6,8 @@ from fastem.engine.cost.budget import Budget, path_cost
 from fastem.engine.tables import selections
 from fastem.engine.tables.design import Design
 from fastem.engine.tables.pipeline import selection_of
-from fastem_kernels import flops, layout
-from fastem_kernels.linear import padded
+from fastem_kernels.numerics import flops, layout
+from fastem_kernels.numerics.algebra import padded
 
 
 def selection_cost(design: Design, n_candidates: int) -> Budget:

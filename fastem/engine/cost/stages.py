@@ -25,11 +25,11 @@ from fastem.engine.tables.statistic import LOG_NOISE_GRID
 from fastem.model.receiver import Receiver
 from fastem.priors.base import Prior
 from fastem.priors.covariance import STRUCTURES
-from fastem_kernels import flops as formulas
+from fastem_kernels.numerics import flops as formulas
+from fastem_kernels.output.statistic import CALIBRATION_ROW, NEWTON_PASSES
 from fastem_kernels.runtime.image import HEADER_BYTES
 from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.runtime.table import Table
-from fastem_kernels.statistic import CALIBRATION_ROW, NEWTON_PASSES
 
 STAGES = ("setup", "selection", "e_step", "m_step")
 DRAWS = 64

@@ -4,11 +4,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fastem.model.receiver import Receiver
-from fastem_kernels import flops, layout
 from fastem_kernels.adc.base import Adc
 from fastem_kernels.adc.few_bit import OPEN, FewBit
 from fastem_kernels.adc.one_bit import OffsetOneBit, OneBit
-from fastem_kernels.linear import padded
+from fastem_kernels.numerics import flops, layout
+from fastem_kernels.numerics.algebra import padded
 from fastem_kernels.runtime.table import Scratch
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from fastem.engine.tables.pilots import pilot_flops
 from fastem.model.lags import Shape
 from fastem.priors.covariance import Covariances
-from fastem_kernels import flops
-from fastem_kernels.linear import padded
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import padded
 
 
 @dataclass(frozen=True)

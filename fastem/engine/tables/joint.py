@@ -8,16 +8,17 @@ from fastem.engine.tables.design import Design
 from fastem.engine.tables.likelihood import unit_response
 from fastem.engine.tables.pilots import interleaved, pilot_norm, unit_matrix
 from fastem.engine.tables.shared import Shared
+from fastem.priors.mixture import mixture_of
 from fastem.priors.path_loss import UNKNOWN
-from fastem_kernels import layout
 from fastem_kernels.joint.coupling import Coupled, Coupling
 from fastem_kernels.joint.gains import RowGains
 from fastem_kernels.joint.rows import Rows
 from fastem_kernels.joint.sites import Sites
-from fastem_kernels.linear import padded
 from fastem_kernels.method.base import Method
 from fastem_kernels.method.joint import Joint
 from fastem_kernels.method.joint_baselines import JointBlmmse, JointEm, JointLeastSquares
+from fastem_kernels.numerics import layout
+from fastem_kernels.numerics.algebra import padded
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.selection.base import Selection
 
@@ -59,7 +60,7 @@ def concentration(shared: Shared) -> float:
     """tr C² / N for the taps' mean covariance: 1 if it is white, and N for one direction. A faint tap gains as much."""
     if shared.design.n_taps == 1:
         return 1.0
-    covariance = shared.prior.mixture_of(0).single_gaussian().covariances()[0] / shared.prior.power
+    covariance = mixture_of(shared.prior).single_gaussian().covariances()[0] / shared.prior.power
     return float(np.sum(abs(covariance) ** 2)) / shared.design.n
 
 

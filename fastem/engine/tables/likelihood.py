@@ -7,9 +7,9 @@ from fastem.common.checks import Array
 from fastem.engine.tables.adc import adc_table
 from fastem.engine.tables.pilots import pilot_flops, pilot_norm, pilots_table, unit_matrix
 from fastem.model.receiver import Receiver
-from fastem_kernels import flops, layout
-from fastem_kernels.likelihood import MAX_NOISE, MIN_NOISE, Derivatives, Likelihood, Response
-from fastem_kernels.linear import padded
+from fastem_kernels.numerics import flops, layout
+from fastem_kernels.numerics.algebra import padded
+from fastem_kernels.output.likelihood import MAX_NOISE, MIN_NOISE, Derivatives, Likelihood, Response
 from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.runtime.table import Scratch
 

@@ -15,8 +15,6 @@ from fastem.engine.tables.shared import Shared
 from fastem.model.laws import observation_covariance, sample_variances
 from fastem.model.receiver import Receiver
 from fastem.priors.covariance.factored import posterior_state, posterior_table
-from fastem_kernels import layout
-from fastem_kernels.linear import padded
 from fastem_kernels.method.base import Method
 from fastem_kernels.method.blmmse import Blmmse
 from fastem_kernels.method.descent import Descent
@@ -26,6 +24,8 @@ from fastem_kernels.method.gain_reading import GainReading
 from fastem_kernels.method.gamp import TERMS, Gamp
 from fastem_kernels.method.map import Map
 from fastem_kernels.method.pooled_ep import PooledEp
+from fastem_kernels.numerics import layout
+from fastem_kernels.numerics.algebra import padded
 from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.selection.base import Selection

@@ -7,7 +7,7 @@ from numpy.typing import DTypeLike
 
 from fastem.common.checks import Array
 from fastem.model.receiver import Receiver
-from fastem_kernels import flops, layout
+from fastem_kernels.numerics import flops, layout
 from fastem_kernels.pilots.base import Pilots
 from fastem_kernels.pilots.convolution import Convolution
 from fastem_kernels.pilots.matrix import Matrix

@@ -12,12 +12,12 @@ from fastem.engine.tables.shared import Shared, gauge_table
 from fastem.model.receiver import Receiver
 from fastem.priors.base import Prior
 from fastem.priors.path_loss import UNKNOWN
-from fastem_kernels.gain import AUTO, Gains, OneGain
+from fastem_kernels.entry.pipeline import Pipeline
 from fastem_kernels.method.base import Method
 from fastem_kernels.method.em import LeastSquares
-from fastem_kernels.pipeline import Pipeline
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.selection.base import Selection, Single
+from fastem_kernels.solver.gain import AUTO, Gains, OneGain
 
 
 def selection_of(design: Design) -> SelectionKind:

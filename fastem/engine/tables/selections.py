@@ -12,15 +12,15 @@ from fastem.engine.tables.shared import Shared
 from fastem.engine.tables.structure import factor_all
 from fastem.model.laws import observation_covariance
 from fastem.priors.covariance import Circulant
-from fastem_kernels import layout
-from fastem_kernels.linear import padded
+from fastem_kernels.numerics import layout
+from fastem_kernels.numerics.algebra import padded
 from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.selection.base import Selection, Single
 from fastem_kernels.selection.exact import Exact, ExactCirculant
 from fastem_kernels.selection.fast import MIN_SPREAD, Fast
-from fastem_kernels.whitening import Whitening
+from fastem_kernels.selection.whitening import Whitening
 
 LOG_SPREAD_GRID = np.linspace(np.log(MIN_SPREAD), -np.log(MIN_SPREAD), 41)
 MARGIN = 10.0  # the exact score gains D ± √D over the glance; its tail is heavy

@@ -14,11 +14,12 @@ from fastem.model.receiver import Receiver
 from fastem.priors.base import Prior
 from fastem.priors.covariance import Covariances
 from fastem.priors.covariance.full import dense_table
+from fastem.priors.mixture import mixture_of
 from fastem.priors.path_loss import UNKNOWN, PathLoss
-from fastem_kernels.gain import Gauge
-from fastem_kernels.likelihood import Likelihood
+from fastem_kernels.output.likelihood import Likelihood
 from fastem_kernels.selection.base import Selection
 from fastem_kernels.selection.fast import scoring_spread
+from fastem_kernels.solver.gain import Gauge
 from fastem_kernels.structure.base import Structure
 from fastem_kernels.structure.root import Root
 
@@ -57,12 +58,12 @@ class Shared:
     @cached_property
     def covariances(self) -> Covariances:
         """A mixture's covariances at unit power."""
-        return self.prior.mixture_of(0).parts.scaled(1 / self.prior.power)
+        return mixture_of(self.prior).parts.scaled(1 / self.prior.power)
 
     @cached_property
     def log_weights(self) -> Array:
         """log p(k), with zero weights far enough down never to win."""
-        weights = np.ones(1) if self.conditional else self.prior.mixture_of(0).weights
+        weights = np.ones(1) if self.conditional else mixture_of(self.prior).weights
         return np.log(weights, where=weights > 0, out=np.full(len(weights), -1e30))
 
     @cached_property

@@ -10,12 +10,12 @@ from fastem.engine.tables.likelihood import derivatives_table, likelihood_table,
 from fastem.model.laws import law_of, observation_covariance
 from fastem.model.quantizer import Quantizer
 from fastem.model.receiver import Receiver
-from fastem_kernels import flops, layout
-from fastem_kernels.likelihood import Likelihood
+from fastem_kernels.numerics import flops, layout
+from fastem_kernels.output.likelihood import Likelihood
+from fastem_kernels.output.statistic import NEWTON_PASSES, Desaturated, Newton, Statistic
 from fastem_kernels.runtime.image import Image
+from fastem_kernels.runtime.slot import CompiledSlot
 from fastem_kernels.runtime.table import Scratch
-from fastem_kernels.slot import CompiledSlot
-from fastem_kernels.statistic import NEWTON_PASSES, Desaturated, Newton, Statistic
 
 LOG_NOISE_GRID = np.linspace(np.log(1e-6), np.log(300.0), 36)
 DRAWS = 4096

@@ -8,7 +8,7 @@ import numpy as np
 from fastem.common.checks import Array
 from fastem_kernels.runtime.image import Image
 from fastem_kernels.runtime.memory import aligned
-from fastem_kernels.slot import CompiledSlot
+from fastem_kernels.runtime.slot import CompiledSlot
 from fastem_kernels.structure.base import Structure
 
 

@@ -11,8 +11,8 @@ from numpy.typing import DTypeLike
 from fastem.common.checks import Array
 from fastem.model import lags
 from fastem.model.lags import Shape
-from fastem_kernels import layout
-from fastem_kernels.linear import padded
+from fastem_kernels.numerics import layout
+from fastem_kernels.numerics.algebra import padded
 from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.structure.base import Structure

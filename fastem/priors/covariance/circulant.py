@@ -9,8 +9,8 @@ from fastem.common.checks import Array
 from fastem.model import lags
 from fastem.model.lags import Shape
 from fastem.priors.covariance.base import Covariances, PathCost, common_fields
-from fastem_kernels import flops, layout
-from fastem_kernels.linear import padded
+from fastem_kernels.numerics import flops, layout
+from fastem_kernels.numerics.algebra import padded
 from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.structure import spectral
 

@@ -9,8 +9,8 @@ from numpy.typing import DTypeLike
 from fastem.common.checks import Array
 from fastem.model.lags import Shape
 from fastem.priors.covariance.base import Covariances, PathCost, common_fields, root_rank
-from fastem_kernels import flops
-from fastem_kernels.linear import padded
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import padded
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.structure import factored
 from fastem_kernels.structure.posterior import Posterior

@@ -8,8 +8,8 @@ from numpy.typing import DTypeLike
 from fastem.common.checks import Array
 from fastem.model.lags import Shape
 from fastem.priors.covariance.base import TOLERANCE, Covariances, PathCost, common_fields, psd_deficit
-from fastem_kernels import flops, layout
-from fastem_kernels.linear import padded
+from fastem_kernels.numerics import flops, layout
+from fastem_kernels.numerics.algebra import padded
 from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.runtime.table import Scratch

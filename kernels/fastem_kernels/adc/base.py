@@ -1,10 +1,10 @@
 """The loops over samples, written once for every quantizer."""
 
-from fastem_kernels.linear import padded
+from fastem_kernels.numerics.algebra import padded
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES, Vec, first_lanes, like, load, store, total
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch, Table, virtual
-from fastem_kernels.slot import Slot
 
 TOLERANCE = 1e-3  # how far a sample may lie from its level, relative to the largest level
 

@@ -1,7 +1,8 @@
 """Any thresholds."""
 
 from fastem_kernels.adc.base import TOLERANCE, Adc
-from fastem_kernels.linear import padded
+from fastem_kernels.numerics.algebra import padded
+from fastem_kernels.numerics.special import log_cdf, truncated
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import (
     LANES,
@@ -15,9 +16,8 @@ from fastem_kernels.runtime.simd import (
     minimum,
     store,
 )
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch
-from fastem_kernels.slot import Slot
-from fastem_kernels.special import log_cdf, truncated
 
 OPEN = 1e9  # stands for infinity at the outer cells, in units of the largest level
 

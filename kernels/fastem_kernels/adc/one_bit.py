@@ -1,7 +1,8 @@
 """Signs."""
 
 from fastem_kernels.adc.base import TOLERANCE, Adc
-from fastem_kernels.linear import padded
+from fastem_kernels.numerics.algebra import padded
+from fastem_kernels.numerics.special import log_cdf, mills, quick_mills, rough_curvature, rough_mills
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import (
     LANES,
@@ -15,9 +16,8 @@ from fastem_kernels.runtime.simd import (
     minimum,
     store,
 )
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch
-from fastem_kernels.slot import Slot
-from fastem_kernels.special import log_cdf, mills, quick_mills, rough_curvature, rough_mills
 
 
 class OneBit(Adc):

@@ -1,11 +1,11 @@
 """The linear part: what the pilots leave of each row's information, once the others are accounted for."""
 
-from fastem_kernels import flops
-from fastem_kernels.linear import copy, mix_rows, padded
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import copy, mix_rows, padded
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, load, store
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, virtual
-from fastem_kernels.slot import Slot
 
 
 class Coupling(Table):

@@ -2,10 +2,10 @@
 
 import math
 
-from fastem_kernels.gain import AUTO, Gains, posterior
 from fastem_kernels.runtime.memory import Doubles, Ints, Reals
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch
-from fastem_kernels.slot import Slot
+from fastem_kernels.solver.gain import AUTO, Gains, posterior
 
 FAINTEST = 1e-12  # of a row's gain, in normalised units; and its inverse is the largest
 

@@ -2,13 +2,13 @@
 
 import math
 
-from fastem_kernels import flops
 from fastem_kernels.joint.rows import Rows
 from fastem_kernels.joint.sites import assumed_noise
-from fastem_kernels.linear import dot
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import dot
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
-from fastem_kernels.slot import Slot
+from fastem_kernels.runtime.slot import Slot
 
 OWN_PRECISION = 200.0  # of the log-length that the iteration finds with no noise to show it: 7%, as measured
 WOBBLE = 0.07  # of one row alone with no noise, as measured

@@ -2,14 +2,14 @@
 
 import math
 
-from fastem_kernels import flops
 from fastem_kernels.joint.gains import RowGains
-from fastem_kernels.linear import combine, dot, fill, scale
 from fastem_kernels.method.mixing import absorb
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import combine, dot, fill, scale
 from fastem_kernels.runtime.memory import Doubles, Reals
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, virtual
 from fastem_kernels.selection.base import Selection, argmax
-from fastem_kernels.slot import Slot
 from fastem_kernels.structure.base import Structure
 
 MINOR = 0.05  # of the user's power

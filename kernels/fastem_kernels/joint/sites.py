@@ -2,14 +2,14 @@
 
 import math
 
-from fastem_kernels import flops
-from fastem_kernels.likelihood import Likelihood
-from fastem_kernels.linear import fill
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import fill
+from fastem_kernels.output.likelihood import Likelihood
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, like, load, store, total
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch, Table, virtual
-from fastem_kernels.slot import Slot
 
 LEAST_NOISE = 0.25  # over τ. One τ for all antennas is wrong for some, and without noise their scores would run away.
 

@@ -1,12 +1,12 @@
 """What the pipeline needs from a method."""
 
-from fastem_kernels.likelihood import Likelihood
-from fastem_kernels.linear import padded
+from fastem_kernels.numerics.algebra import padded
+from fastem_kernels.output.likelihood import Likelihood
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, load, maximum, store
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Table, virtual
-from fastem_kernels.slot import Slot
 from fastem_kernels.structure.base import SAME_SPREAD, Structure
 
 

@@ -2,15 +2,15 @@
 
 import math
 
-from fastem_kernels import flops
-from fastem_kernels.linear import copy, fill, padded, panel_product
 from fastem_kernels.method.base import Method
 from fastem_kernels.method.mixing import absorb
-from fastem_kernels.observation import interleave
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import copy, fill, padded, panel_product
+from fastem_kernels.output.observation import interleave
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, store
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch
-from fastem_kernels.slot import Slot
 
 
 class Blmmse(Method):

@@ -1,15 +1,15 @@
 """Newton steps in a subspace, on the paper's objective −log p(r | h) + hᴴC⁻¹h."""
 
-from fastem_kernels import flops
-from fastem_kernels.likelihood import Derivatives
-from fastem_kernels.linear import combine, dot, fill
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import combine, dot, fill
+from fastem_kernels.output.likelihood import Derivatives
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES, Vec, like, load, store, total
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch, Table, virtual
-from fastem_kernels.slot import Slot
+from fastem_kernels.solver.subspace import advance, solve_three
 from fastem_kernels.structure.base import Structure
-from fastem_kernels.subspace import advance, solve_three
 
 OVERSHOOT = 0.5  # a step is taken back if it ends on this share of its first slope, uphill
 

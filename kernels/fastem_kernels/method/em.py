@@ -1,12 +1,12 @@
 """The paper's Algorithm 1, and its start as an estimator of its own."""
 
-from fastem_kernels import flops
-from fastem_kernels.linear import combine, settle
 from fastem_kernels.method.base import Method, linear_error
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import combine, settle
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, load, store
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch
-from fastem_kernels.slot import Slot
 from fastem_kernels.structure.base import Structure
 
 

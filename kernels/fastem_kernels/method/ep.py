@@ -2,18 +2,18 @@
 
 import math
 
-from fastem_kernels import flops
-from fastem_kernels.linear import combine, copy, dot, fill, settle
 from fastem_kernels.method.base import Method
 from fastem_kernels.method.length import hedge, longest
 from fastem_kernels.method.mixing import absorb
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import combine, copy, dot, fill, settle
+from fastem_kernels.numerics.special import log
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, Vec, first_lanes, is_double, like, load, maximum, sqrt, store, total
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.selection.base import argmax
-from fastem_kernels.slot import Slot
-from fastem_kernels.special import log
 from fastem_kernels.structure.posterior import Posterior
 
 DAMPING = 0.8  # the share of a new site that is taken, until the iteration oscillates

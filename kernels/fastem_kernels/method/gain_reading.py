@@ -2,13 +2,13 @@
 
 import math
 
-from fastem_kernels import flops
-from fastem_kernels.gain import Gauge, posterior
-from fastem_kernels.linear import dot
 from fastem_kernels.method.descent import Descent
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import dot
 from fastem_kernels.runtime.memory import Reals
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Table, virtual
-from fastem_kernels.slot import Slot
+from fastem_kernels.solver.gain import Gauge, posterior
 
 
 class GainReading(Table):

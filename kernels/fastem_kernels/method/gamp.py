@@ -2,16 +2,16 @@
 
 import math
 
-from fastem_kernels import flops
-from fastem_kernels.fourier import Dft
-from fastem_kernels.linear import combine, dot, fill, settle
 from fastem_kernels.method.base import Method
 from fastem_kernels.method.length import longest
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import combine, dot, fill, settle
+from fastem_kernels.numerics.fourier import Dft
+from fastem_kernels.numerics.special import LOG2_E, exp2
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, first_lanes, is_double, like, load, maximum, store, total
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
-from fastem_kernels.slot import Slot
-from fastem_kernels.special import LOG2_E, exp2
 
 TERMS = 4  # a spike at zero and three Gaussians
 DAMPING = 0.4

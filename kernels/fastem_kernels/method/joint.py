@@ -2,19 +2,19 @@
 
 import math
 
-from fastem_kernels import flops
 from fastem_kernels.joint.coupling import Coupling
 from fastem_kernels.joint.length import audible_gain, stretch, wobble
 from fastem_kernels.joint.rows import Rows
 from fastem_kernels.joint.sites import Sites
-from fastem_kernels.linear import combine, fill, scale
 from fastem_kernels.method.base import Method
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import combine, fill, scale
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, like, load, maximum, store, total
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
-from fastem_kernels.slot import Slot
-from fastem_kernels.subspace import advance, solve_three
+from fastem_kernels.solver.subspace import advance, solve_three
 
 # These were tuned on simulated sites of 4 to 12 users, from −5 to 30 dB.
 DRIFT = 0.1  # the change of the rows' log SNR that is worth choosing again

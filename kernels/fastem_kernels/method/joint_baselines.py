@@ -1,13 +1,13 @@
 """For several rows: the paper's iteration with A = S ⊗ I, and the linear estimators."""
 
-from fastem_kernels import flops
-from fastem_kernels.linear import combine, copy, dot, fill, mix_rows, scale, settle
 from fastem_kernels.method.base import Method
 from fastem_kernels.method.joint import Joint
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import combine, copy, dot, fill, mix_rows, scale, settle
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, load, store
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch
-from fastem_kernels.slot import Slot
 from fastem_kernels.structure.base import Structure
 
 INNER_TOL = 0.03  # of the M-step, over that of EM

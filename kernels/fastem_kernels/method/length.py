@@ -8,11 +8,11 @@ which no fit gets right. The direction stays good in both cases.
 import math
 
 from fastem_kernels.adc.base import Adc
-from fastem_kernels.linear import combine, dot
+from fastem_kernels.numerics.algebra import combine, dot
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES
-from fastem_kernels.slot import Slot
+from fastem_kernels.runtime.slot import Slot
 
 TYPICAL = 0.88  # the best length for a good direction, over the prior's RMS length: about E|x| / √E|x|²
 HALFWAY_NOISE = 0.01  # at this SNR for each sample, 20 dB, twice the typical length is still believed

@@ -2,17 +2,17 @@
 
 import math
 
-from fastem_kernels import flops
-from fastem_kernels.gain import SETTLED
-from fastem_kernels.linear import combine, dot
 from fastem_kernels.method.base import Method, linear_error
 from fastem_kernels.method.descent import Descent
 from fastem_kernels.method.gain_reading import GainReading
 from fastem_kernels.method.length import FIRM, FREE, SHRINKING, latitude, longest, looseness, restore
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import combine, dot
 from fastem_kernels.runtime.memory import Doubles, Reals
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.selection.base import Selection
-from fastem_kernels.slot import Slot
+from fastem_kernels.solver.gain import SETTLED
 from fastem_kernels.structure.base import SAME_SPREAD
 
 SAME_SHIFT = 2.0  # any shift gives the same optimum, and one this close the same speed

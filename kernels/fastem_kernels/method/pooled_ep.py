@@ -1,14 +1,14 @@
 """Expectation propagation with one variance for all samples, where that is as good."""
 
 from fastem_kernels.joint.length import wobble
-from fastem_kernels.linear import copy
 from fastem_kernels.method.base import Method
 from fastem_kernels.method.joint import Joint
 from fastem_kernels.method.length import SHRINKING
+from fastem_kernels.numerics.algebra import copy
 from fastem_kernels.runtime.memory import Doubles, Reals
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.selection.base import Selection
-from fastem_kernels.slot import Slot
 
 NOISY = 0.1  # of a sample's power. With less noise, the samples that clip say far less than the others.
 

@@ -1,8 +1,8 @@
 """What the likelihood needs from pilots."""
 
 from fastem_kernels.runtime.memory import Reals
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Table, virtual
-from fastem_kernels.slot import Slot
 
 
 class Pilots(Table):

@@ -1,12 +1,12 @@
 """Several taps: circular convolution with each user's pilots, by overlap-save."""
 
-from fastem_kernels.fourier import Fft
-from fastem_kernels.linear import fill
+from fastem_kernels.numerics.algebra import fill
+from fastem_kernels.numerics.fourier import Fft
 from fastem_kernels.pilots.base import Pilots
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES, like, load, store
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch
-from fastem_kernels.slot import Slot
 
 
 class Convolution(Pilots):

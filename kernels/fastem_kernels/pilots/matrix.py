@@ -1,10 +1,10 @@
 """Any pilots, as a matrix."""
 
-from fastem_kernels.linear import mix_rows
+from fastem_kernels.numerics.algebra import mix_rows
 from fastem_kernels.pilots.base import Pilots
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES
-from fastem_kernels.slot import Slot
+from fastem_kernels.runtime.slot import Slot
 
 
 class Matrix(Pilots):

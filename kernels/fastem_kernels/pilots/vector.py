@@ -3,7 +3,7 @@
 from fastem_kernels.pilots.base import Pilots
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES, like, load, store
-from fastem_kernels.slot import Slot
+from fastem_kernels.runtime.slot import Slot
 
 
 class Vector(Pilots):

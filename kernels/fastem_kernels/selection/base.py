@@ -4,8 +4,8 @@ import math
 
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Table, virtual
-from fastem_kernels.slot import Slot
 
 
 @kernel

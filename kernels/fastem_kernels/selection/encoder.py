@@ -2,15 +2,15 @@
 
 import math
 
-from fastem_kernels import flops
-from fastem_kernels.fourier import Grid
-from fastem_kernels.linear import TILE, copy, fill, update_tile
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import TILE, copy, fill, update_tile
+from fastem_kernels.numerics.fourier import Grid
+from fastem_kernels.numerics.special import LOG2_E, exp2, log
 from fastem_kernels.runtime.memory import Doubles, Ints, Reals
 from fastem_kernels.runtime.simd import LANES, is_double, load, maximum, minimum, store
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.selection.base import Selection
-from fastem_kernels.slot import Slot
-from fastem_kernels.special import LOG2_E, exp2, log
 from fastem_kernels.structure.toeplitz import Columns
 
 TAPS = 5

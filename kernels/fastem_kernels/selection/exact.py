@@ -1,16 +1,16 @@
 """The paper's responsibilities: the whole observation, scored as a Gaussian."""
 
-from fastem_kernels import flops
 from fastem_kernels.adc.base import Adc
-from fastem_kernels.fourier import Dft, times
-from fastem_kernels.linear import COLUMN, copy, padded
-from fastem_kernels.observation import interleave
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import COLUMN, copy, padded
+from fastem_kernels.numerics.fourier import Dft, times
+from fastem_kernels.output.observation import interleave
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, like, load, total
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.selection.base import Selection, argmax
-from fastem_kernels.slot import Slot
-from fastem_kernels.whitening import Whitening
+from fastem_kernels.selection.whitening import Whitening
 
 
 class Exact(Selection):

@@ -2,15 +2,15 @@
 
 import math
 
-from fastem_kernels import flops
-from fastem_kernels.fourier import Grid
-from fastem_kernels.linear import padded
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import padded
+from fastem_kernels.numerics.fourier import Grid
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, like, load, store, total
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.selection.base import Selection, argmax
-from fastem_kernels.slot import Slot
 from fastem_kernels.structure.base import SAME_SPREAD, Structure
 
 MIN_SPREAD = 1e-4  # below this float32 scores are rounding error, and any component will do

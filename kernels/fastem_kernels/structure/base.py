@@ -1,12 +1,12 @@
 """What the solvers need from a covariance."""
 
-from fastem_kernels import flops
-from fastem_kernels.linear import dot, padded
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import dot, padded
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import is_double
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch, Table, virtual
-from fastem_kernels.slot import Slot
 
 SAME_SPREAD = 1.15  # scores and error variances hardly move within this ratio, so a stored state serves
 

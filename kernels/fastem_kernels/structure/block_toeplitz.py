@@ -1,12 +1,12 @@
 """Covariances of planar arrays. No Gohberg–Semencul formula exists in two dimensions."""
 
-from fastem_kernels import flops
-from fastem_kernels.fourier import Grid
-from fastem_kernels.linear import combine, copy, dot, fill
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import combine, copy, dot, fill
+from fastem_kernels.numerics.fourier import Grid
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES, is_double, load, store
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch
-from fastem_kernels.slot import Slot
 from fastem_kernels.structure.base import Structure, drowned
 from fastem_kernels.structure.spectral import mean_gain, wiener_gains
 

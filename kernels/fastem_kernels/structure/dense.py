@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from fastem_kernels import flops
-from fastem_kernels.linear import COLUMN, padded, panel_product, real_panel_product
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import COLUMN, padded, panel_product, real_panel_product
+from fastem_kernels.numerics.special import log
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES, Vec, is_double, like, load, shuffle, store, total
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch
-from fastem_kernels.slot import Slot
-from fastem_kernels.special import log
 from fastem_kernels.structure.base import Structure
 from fastem_kernels.structure.spectral import wiener_gains
 

@@ -1,10 +1,10 @@
 """Factor analysers: C = B Bᴴ + D, by Woodbury's identity."""
 
-from fastem_kernels import flops
-from fastem_kernels.linear import combine, fill, padded
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import combine, fill, padded
 from fastem_kernels.runtime.memory import Reals
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch
-from fastem_kernels.slot import Slot
 from fastem_kernels.structure.base import Structure
 from fastem_kernels.structure.posterior import Posterior
 

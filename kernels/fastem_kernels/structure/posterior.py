@@ -7,13 +7,13 @@ I + BᵀΛMB = L Lᵀ and V = L⁻¹Bᵀ, the posterior covariance is M VᵀV M�
 
 import math
 
-from fastem_kernels import flops
-from fastem_kernels.linear import TILE, combine, dot, fill, padded, update_tile
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import TILE, combine, dot, fill, padded, update_tile
+from fastem_kernels.numerics.special import log
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES, is_double, like, load, maximum, store, total
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch, Table, virtual
-from fastem_kernels.slot import Slot
-from fastem_kernels.special import log
 from fastem_kernels.structure.root import Root
 
 ROOT_HALF = math.sqrt(0.5)

@@ -2,11 +2,11 @@
 
 import math
 
-from fastem_kernels.linear import copy, fill, padded
+from fastem_kernels.numerics.algebra import copy, fill, padded
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES, first_lanes, like, load, maximum, store
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Table, virtual
-from fastem_kernels.slot import Slot
 from fastem_kernels.structure.toeplitz import Columns
 
 RANK_STEP = LANES // 2  # complex columns that fill a vector of real unknowns

@@ -1,13 +1,13 @@
 """Covariances that the DFT diagonalises, and the gains of any eigenbasis."""
 
-from fastem_kernels import flops
-from fastem_kernels.fourier import Dft
-from fastem_kernels.linear import copy, fill, padded
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import copy, fill, padded
+from fastem_kernels.numerics.fourier import Dft
+from fastem_kernels.numerics.special import log
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES, is_double, like, load, store, total
-from fastem_kernels.slot import Slot
-from fastem_kernels.special import log
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.structure.base import Structure
 
 

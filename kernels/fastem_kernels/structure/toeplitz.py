@@ -2,14 +2,14 @@
 
 import math
 
-from fastem_kernels import flops
-from fastem_kernels.fourier import Grid, multiply, times
-from fastem_kernels.linear import combine, fill, padded
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import combine, fill, padded
+from fastem_kernels.numerics.fourier import Grid, multiply, times
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, first_lanes, like, load, store, total
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table
-from fastem_kernels.slot import Slot
 from fastem_kernels.structure.base import Structure, drowned
 
 

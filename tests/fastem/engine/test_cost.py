@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import fastem
-from fastem.engine.cost.audit import counts
-from fastem.engine.cost.audit.counting import count_flops
+from fastem.audit import counts
+from fastem.audit.counting import count_flops
 from fastem_kernels.method import em
 from tests import support
 

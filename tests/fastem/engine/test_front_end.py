@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fastem
-from fastem.engine.cost.audit.counting import count_flops
-from fastem_kernels.gain import AUTO
+from fastem.audit.counting import count_flops
+from fastem_kernels.solver.gain import AUTO
 from tests import support, twins
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fastem
-from fastem.engine.cost.audit.counting import count_flops
+from fastem.audit.counting import count_flops
 from tests import support
 
 TRAINING, TEST = (fastem.simulate_scm(t, 16, 4, seed=t, n_taps=8).h for t in (1500, 60))

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fastem
-from fastem.engine.cost.audit.counting import count_flops
+from fastem.audit.counting import count_flops
 from tests import support
 
 PRIOR, TEST = support.site()

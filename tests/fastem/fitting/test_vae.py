@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import fastem
+from fastem.audit.counting import count_flops
 from fastem.engine.calls.statistics import statistics_of
-from fastem.engine.cost.audit.counting import count_flops
 from fastem.model import lags
 from tests import support, twins
 

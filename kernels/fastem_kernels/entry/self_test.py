@@ -1,8 +1,8 @@
 """An exported estimator's check of itself."""
 
-from fastem_kernels.entry import with_gains
-from fastem_kernels.observation import COMPLEX64
-from fastem_kernels.pipeline import OK, SELF_TEST_FAILED, Pipeline
+from fastem_kernels.entry.c_entry import with_gains
+from fastem_kernels.entry.pipeline import OK, SELF_TEST_FAILED, Pipeline
+from fastem_kernels.output.observation import COMPLEX64
 from fastem_kernels.runtime.memory import Bytes, Reals, as_doubles, as_reals
 from fastem_kernels.runtime.table import Table, virtual
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from fastem.audit.counting import count_flops
 from fastem.common.checks import Array
-from fastem.engine.cost.audit.counting import count_flops
 from fastem.engine.cost.stages import predict_cost
 from fastem.estimator import Estimator
 from fastem.model import lags

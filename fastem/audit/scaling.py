@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastem.engine.cost.audit.counts import Setting
+from fastem.audit.counts import Setting
 
 MARGIN = 0.15  # on an exponent; terms of lower order still show at these sizes
 SWEEPS = {"N": ("n", (64, 128, 256)), "P": ("p", (4, 8, 16)), "K": ("k", (2, 4, 8)), "L": ("n_iter", (8, 16, 32))}

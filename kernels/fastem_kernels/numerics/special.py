@@ -2,7 +2,7 @@
 
 import math
 
-from fastem_kernels import coefficients as c
+from fastem_kernels.numerics import coefficients as c
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.simd import (
     Vec,

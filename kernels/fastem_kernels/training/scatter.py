@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fastem_kernels.linear import COLUMN, fill, padded, triangle_row
+from fastem_kernels.numerics.algebra import COLUMN, fill, padded, triangle_row
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, like, load, shuffle, store
 from fastem_kernels.runtime.table import Table, virtual

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from fastem_kernels import flops
-from fastem_kernels.fourier import ChirpDft, Dft, DirectDft, Fft, Grid
-from fastem_kernels.linear import padded
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import padded
+from fastem_kernels.numerics.fourier import ChirpDft, Dft, DirectDft, Fft, Grid
 from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.runtime.table import Scratch

@@ -5,7 +5,7 @@ A fit does this between its threaded passes. LAPACK would wake its own workers, 
 
 import math
 
-from fastem_kernels.linear import COLUMN, fill, padded, scale, triangle_row
+from fastem_kernels.numerics.algebra import COLUMN, fill, padded, scale, triangle_row
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, like, load, store
 from fastem_kernels.runtime.table import Table, virtual

@@ -2,10 +2,10 @@
 
 import math
 
+from fastem_kernels.numerics.special import LOG2_E, exp2
 from fastem_kernels.runtime.memory import Doubles
 from fastem_kernels.runtime.simd import LANES, if_less, largest, like, load, maximum, store, total
 from fastem_kernels.runtime.table import Table, virtual
-from fastem_kernels.special import LOG2_E, exp2
 
 IRRELEVANT = 1e-5  # responsibilities below this are dropped
 

@@ -5,12 +5,12 @@ from typing import Any
 import numba
 from numba import types
 
-from fastem_kernels.pipeline import BAD_ARGUMENT, NOT_FINITE, Pipeline
+from fastem_kernels.entry.pipeline import BAD_ARGUMENT, NOT_FINITE, Pipeline
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Bytes, Doubles, Flat, Reals, address_of
 from fastem_kernels.runtime.simd import is_double
+from fastem_kernels.runtime.slot import as_slot
 from fastem_kernels.runtime.table import TableType
-from fastem_kernels.slot import as_slot
 
 
 @kernel

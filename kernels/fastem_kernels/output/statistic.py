@@ -2,12 +2,12 @@
 
 import math
 
-from fastem_kernels.likelihood import Derivatives, Likelihood
-from fastem_kernels.linear import combine
+from fastem_kernels.numerics.algebra import combine
+from fastem_kernels.output.likelihood import Derivatives, Likelihood
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, first_lanes, like, load, maximum, minimum, store, total
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch, Table, virtual
-from fastem_kernels.slot import Slot
 
 CALIBRATION_ROW = 7
 NEWTON_PASSES = 2

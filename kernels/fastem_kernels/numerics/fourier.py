@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from fastem_kernels.linear import copy, fill
+from fastem_kernels.numerics.algebra import copy, fill
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES, Vec, load, shuffle, store
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch, Table, virtual
-from fastem_kernels.slot import Slot
 
 swap_8, swap_4, swap_2, swap_1 = (shuffle(np.arange(LANES) ^ span) for span in (8, 4, 2, 1))
 STAGE = 3 * LANES  # signs, cosines and sines of one stage inside a vector

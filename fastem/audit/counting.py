@@ -7,12 +7,12 @@ import numpy as np
 
 from fastem.common.checks import Array
 from fastem.estimator import Estimator, runner_of
-from fastem_kernels.fourier import Fft
-from fastem_kernels.observation import COMPLEX64
+from fastem_kernels.numerics.fourier import Fft
+from fastem_kernels.output.observation import COMPLEX64
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import Vec
+from fastem_kernels.runtime.slot import PythonSlot
 from fastem_kernels.runtime.table import Table
-from fastem_kernels.slot import PythonSlot
 
 
 class ConventionalFft(Fft):

@@ -3,12 +3,12 @@
 import math
 
 from fastem_kernels.adc.base import Adc
-from fastem_kernels.fourier import times
+from fastem_kernels.numerics.fourier import times
 from fastem_kernels.pilots.base import Pilots
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES, first_lanes, like, load, store
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch, Table, virtual
-from fastem_kernels.slot import Slot
 
 # Normalised noise outside this range would leave float32. It spans ±120 dB of SNR.
 MIN_NOISE, MAX_NOISE = 1e-12, 1e12

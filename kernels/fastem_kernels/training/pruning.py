@@ -2,11 +2,11 @@
 
 import math
 
-from fastem_kernels.linear import COLUMN
+from fastem_kernels.numerics.algebra import COLUMN
 from fastem_kernels.runtime.memory import Doubles, Ints, Reals, address_of, as_reals
 from fastem_kernels.runtime.simd import LANES, Vec, like, load, store
 from fastem_kernels.runtime.table import virtual
-from fastem_kernels.whitening import GROUP, Triangles
+from fastem_kernels.selection.whitening import GROUP, Triangles
 
 HEADS = (COLUMN + 1) * LANES
 

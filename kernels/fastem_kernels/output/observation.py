@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastem_kernels.adc.base import Adc
-from fastem_kernels.linear import fill, padded
+from fastem_kernels.numerics.algebra import fill, padded
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Bytes, Reals, as_doubles, as_singles
 from fastem_kernels.runtime.simd import (
@@ -18,7 +18,7 @@ from fastem_kernels.runtime.simd import (
     shuffle,
     store,
 )
-from fastem_kernels.slot import Slot
+from fastem_kernels.runtime.slot import Slot
 
 COMPLEX64, COMPLEX128, PACKED_BITS = 0, 1, 2
 

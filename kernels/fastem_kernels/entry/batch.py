@@ -1,11 +1,11 @@
 """Loops over the observations of a batch, one for each thing that Python asks of a pipeline."""
 
-from fastem_kernels.observation import first_magnitude, interleave
-from fastem_kernels.pipeline import OK, REPORT, as_pipeline
+from fastem_kernels.entry.pipeline import OK, REPORT, as_pipeline
+from fastem_kernels.output.observation import first_magnitude, interleave
 from fastem_kernels.runtime.memory import Doubles, Ints, Reals, as_bytes, as_doubles
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Table, virtual
 from fastem_kernels.selection.base import argmax
-from fastem_kernels.slot import Slot
 
 REPORTED = len(REPORT)
 

@@ -1,6 +1,6 @@
 """Gaussian log-densities by triangular whitening: the paper's responsibilities."""
 
-from fastem_kernels.linear import COLUMN, WIDE
+from fastem_kernels.numerics.algebra import COLUMN, WIDE
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, Vec, fused, like, load, total

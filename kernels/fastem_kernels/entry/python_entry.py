@@ -14,14 +14,14 @@ import numba
 import numpy as np
 from numba import types
 
-from fastem_kernels.gain import AUTO
-from fastem_kernels.observation import COMPLEX64, COMPLEX128, PACKED_BITS
-from fastem_kernels.pipeline import BAD_ARGUMENT, Pipeline, as_pipeline
+from fastem_kernels.entry.pipeline import BAD_ARGUMENT, Pipeline, as_pipeline
+from fastem_kernels.output.observation import COMPLEX64, COMPLEX128, PACKED_BITS
 from fastem_kernels.runtime.compiler import callback, kernel
 from fastem_kernels.runtime.image import Image
 from fastem_kernels.runtime.memory import Flat, Ints, as_bytes, as_doubles, as_ints, as_reals, call_c
+from fastem_kernels.runtime.slot import Slot, as_slot
 from fastem_kernels.runtime.table import Table, table_view
-from fastem_kernels.slot import Slot, as_slot
+from fastem_kernels.solver.gain import AUTO
 
 BODY = object.__basicsize__ // 8  # words before an object's own; the last of them is its type
 DATA, NDIM, SHAPE, STRIDES, DTYPE, FLAGS = (BODY + i for i in (0, 1, 2, 3, 5, 6))  # of an array

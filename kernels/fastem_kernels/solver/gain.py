@@ -2,14 +2,14 @@
 
 import math
 
-from fastem_kernels import flops
-from fastem_kernels.likelihood import Likelihood
-from fastem_kernels.linear import dot
+from fastem_kernels.numerics import flops
+from fastem_kernels.numerics.algebra import dot
+from fastem_kernels.output.likelihood import Likelihood
+from fastem_kernels.output.statistic import Statistic
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Ints, Reals
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Table, virtual
-from fastem_kernels.slot import Slot
-from fastem_kernels.statistic import Statistic
 
 AUTO = -1e300  # in place of a gain: infer it. FASTEM_AUTO_GAIN of fastem.h
 SETTLED = 0.25  # a change of log g that is not worth another solve: 1 dB, which costs under 0.05 dB

@@ -2,15 +2,15 @@
 
 import math
 
-from fastem_kernels.gain import AUTO, Gains
-from fastem_kernels.likelihood import Likelihood
 from fastem_kernels.method.base import Method
-from fastem_kernels.observation import COMPLEX64, PACKED_BITS, first_magnitude, join_row, unpack
+from fastem_kernels.output.likelihood import Likelihood
+from fastem_kernels.output.observation import COMPLEX64, PACKED_BITS, first_magnitude, join_row, unpack
 from fastem_kernels.runtime.memory import Bytes, Doubles, Ints, Reals
 from fastem_kernels.runtime.simd import is_double
+from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, table_view, virtual
 from fastem_kernels.selection.base import Selection
-from fastem_kernels.slot import Slot
+from fastem_kernels.solver.gain import AUTO, Gains
 
 # The status codes of fastem.h. None is 0, which is what a C callback returns if it fails.
 OK, NOT_CONVERGED = 1, 2

@@ -1,0 +1,1 @@
+"""The ways in: from C, from Python and over a batch, to the pipeline of one observation."""

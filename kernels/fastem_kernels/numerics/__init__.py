@@ -1,0 +1,1 @@
+"""Linear algebra, transforms and special functions on vectors, with their layouts and operation counts."""

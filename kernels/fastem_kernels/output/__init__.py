@@ -1,0 +1,1 @@
+"""The output part: what the samples say of the noiseless signal."""

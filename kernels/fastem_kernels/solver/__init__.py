@@ -1,0 +1,1 @@
+"""The solver: one loop over the output part, the linear part and the denoiser."""
