@@ -72,6 +72,25 @@ def describe_prior(prior: Any) -> dict[str, Any]:
     return facts
 
 
+def _path_loss_words(prior: Any) -> str:
+    if not prior.path_loss_db:
+        return "none: the channels have one power, apart from fading. --path-loss overrules this"
+    median, deviation = prior.path_loss_db
+    return (
+        f"the channels' power varies by {deviation:.1f} dB (standard deviation) around a median {-median:.1f} dB "
+        "below its mean, so estimators infer each gain. --no-path-loss overrules this"
+    )
+
+
+def report_prior(options: dict[str, Any], facts: dict[str, Any], prior: Any) -> None:
+    """Print the facts about a prior. A reader gets its path loss in words."""
+    facts = facts | describe_prior(prior)
+    if not options["as_json"]:
+        del facts["path_loss_db"]
+        facts["array_shape"], facts["path loss"] = "{}x{}".format(*prior.array_shape), _path_loss_words(prior)
+    shared.report(options, facts)
+
+
 def _fit_observations(files: tuple[str, ...], options: dict[str, Any], common: dict[str, Any]) -> Any:
     import numpy as np
 
@@ -100,21 +119,21 @@ def _fit_channels(files: tuple[str, ...], options: dict[str, Any], common: dict[
     h, structure = shared.read_channels(files, options), options["structure"]
     flat = h.reshape(len(h), -1)
     power, sample = (
-        Channels(flat, one_power=True).power,
+        Channels(flat, path_loss=False, quiet=True).power,
         h if h.ndim == 2 else h[np.arange(len(h))[:4096], powers(h[:4096]).argmax(axis=1)],
     )
     for finding in diagnose(sample, structure, array_shape(options["array_shape"], h.shape[-1])):
         warnings.warn(finding, stacklevel=1)
-    gain = None
+    gain, path_loss = None, "auto" if options["path_loss"] is None else options["path_loss"]
+    common = common | {"path_loss": path_loss}
     if options["normalize"]:
         gain = np.concatenate([np.maximum(powers(flat[a:b]), 1e-100 * power) for a, b in spans(len(h), 2**12)])
     if h.ndim == 3:
         return fastem.fit_wideband(h, structure=structure, gain=None if gain is None else gain * h.shape[1], **common)
     if structure == "vae":
         receiver = shared.make_receiver(options, 1.0 if options["normalize"] else power)
-        return fastem.fit_vae(
-            h, receiver, options["seed"], n_epochs=options["epochs"], gain=gain, progress=common["progress"]
-        )
+        own = shared.take(common, "path_loss", "progress")
+        return fastem.fit_vae(h, receiver, options["seed"], n_epochs=options["epochs"], gain=gain, **own)
     if structure == "factor":
         return fastem.fit_mfa(h, rank=options["rank"], gain=gain, **common)
     return fastem.fit_gmm(h, structure=structure, gain=gain, **common)
@@ -141,6 +160,11 @@ def _fit_channels(files: tuple[str, ...], options: dict[str, Any], common: dict[
 @click.option("--max-iter", type=COUNT, default=100, help="Passes over the data.")
 @click.option("--tol", default=1e-3, help="On the mean log-likelihood.")
 @click.option("--normalize", is_flag=True, help="Scale each channel to unit power first. The prior then has no units.")
+@click.option(
+    "--path-loss/--no-path-loss",
+    default=None,
+    help="Whether the channels' power varies beyond fading.  [default: decided from the data]",
+)
 @shared.array_shape
 @shared.taps
 @shared.channel_file
@@ -165,13 +189,15 @@ def fit(files: tuple[str, ...], output: Path, **options: Any) -> None:
     """
     from fastem.storage.atomic import check_target
 
+    if options["quantized"] and options["path_loss"]:
+        raise click.UsageError("--quantized learns channels of one power; expected no --path-loss")
     check_target(output, options["overwrite"])
     common = shared.take(options, "seed", "max_iter", "tol", "array_shape")
     common |= {"n_components": options["components"], "progress": not options["quiet"]}
     prior = (_fit_observations if options["quantized"] else _fit_channels)(files, options, common)
     check_target(output, options["overwrite"])
     prior.save(output)
-    shared.report(options, {"output": output} | describe_prior(prior))
+    report_prior(options, {"output": output}, prior)
 
 
 @click.command()
@@ -199,12 +225,12 @@ def info(file: str, **options: Any) -> None:
     ) as variables:
         arrays = {name: describe(members) for name, members in list_families(variables).items()}
     if "format_version" in arrays:
-        shared.report(options, describe_prior(load_prior(files[0], max_bytes=options["max_bytes"])))
+        report_prior(options, {}, load_prior(files[0], max_bytes=options["max_bytes"]))
         return
     facts: dict[str, Any] = {"kind": "data", "n_files": len(files), "arrays": arrays}
     try:
         h = shared.read_channels((file,), options)
-        power = Channels(h.reshape(len(h), -1), one_power=True).power * math.prod(h.shape[1:-1])
+        power = Channels(h.reshape(len(h), -1), path_loss=False, quiet=True).power * math.prod(h.shape[1:-1])
         facts |= {"n_samples": len(h), "n_antennas": h.shape[-1], "power": power}
         facts |= {"n_taps": h.shape[1]} if h.ndim == 3 else {}
     except ValueError as error:

@@ -12,13 +12,12 @@ from numpy.typing import ArrayLike
 from fastem.common import checks
 from fastem.common.checks import Array
 from fastem.common.threads import spans
+from fastem.fitting.path_loss import Choice, LogPowers, check_choice
 from fastem.priors.path_loss import PathLoss
 
 Sum = TypeVar("Sum")
 Prepare = Callable[[Array], Array]
 CHUNK_VALUES = 2**19
-RAYLEIGH = np.pi**2 / 6  # the variance of the log-power of one fading path, which no other fading exceeds
-HARMLESS = 0.2  # a variance of the log-power, 2 dB squared, that a mixture absorbs
 NEIGHBOURS = 1024
 
 
@@ -55,14 +54,14 @@ def _sum_block(
 
 
 def _power_sums(start: int, rows: Array) -> Array:
-    """Over the rows that are not zero: their number, and the sums of the power, its log and the square of that."""
+    """The rows that are not zero, and the sums of the power and of its log to the powers 1 to 3."""
     if not (good := np.isfinite(rows).all(axis=1)).all():
         raise ValueError(
             f"h has a value that is not finite in row {start + int(np.argmin(good))}; expected finite channels"
         )
     power = powers(rows)
     logs = np.log(power[power > 0])
-    return np.array([len(logs), power.sum(), logs.sum(), logs @ logs])
+    return np.array([len(logs), power.sum(), logs.sum(), logs @ logs, logs**2 @ logs])
 
 
 def _unblocked(rows: Array) -> Array:
@@ -74,24 +73,16 @@ def _shapes(power: float, rows: Array) -> Array:
     return rows[own > 0] * np.sqrt(power / own[own > 0, None])
 
 
-def fading_variance(rows: Array) -> float:
-    """A bound on the variance of the log-power that fading explains.
-
-    Only channels of few paths fade deeply, and those point where some other sample does.
-    """
-    directions = (rows / np.linalg.norm(rows, axis=1, keepdims=True)).astype(np.complex64)
-    coherence = abs(directions @ directions.conj().T) ** 2
-    np.fill_diagonal(coherence, 0)
-    return float(RAYLEIGH * coherence.max(axis=1).mean())
-
-
 class Channels:
     """Checked channels (T, N) with their known gains, and without rows of zeros.
 
     If their power varies beyond fading, `path_loss` says how, and every row is read at the mean `power`.
     """
 
-    def __init__(self, h: Any, gain: ArrayLike | None = None, *, one_power: bool = False) -> None:
+    def __init__(
+        self, h: Any, gain: ArrayLike | None = None, path_loss: Choice = "auto", *, quiet: bool = False
+    ) -> None:
+        check_choice(path_loss)
         self.distributed = hasattr(h, "__dask_graph__")
         array: Any = h if self.distributed else checks.as_array("h", h)
         if array.dtype.kind != "c":
@@ -101,21 +92,21 @@ class Channels:
         self.h, (self.length, self.n) = array.rechunk({1: -1}) if self.distributed else array, array.shape
         self.gain = checks.positives("gain", 1.0 if gain is None else gain, (self.length,))
         self.prepare: Prepare = np.asarray
-        count, total, first, second = self.sum(_power_sums).tolist()
+        count, total, *logs = self.sum(_power_sums).tolist()
         self.count, self.power = int(count), total / max(count, 1)
         if not 0 < self.power < np.inf:
             raise ValueError(f"h has the mean power {self.power}; expected a finite power > 0")
         if self.count < self.length:
             self.prepare = _unblocked
-            if not one_power:
+            if not quiet:
                 blocked = f"{self.length - self.count} of {self.length} channels are all zero"
                 warnings.warn(f"{blocked}, as those of blocked users are; they are left out", stacklevel=3)
         self.path_loss: PathLoss | None = None
-        variance = second / count - (first / count) ** 2
-        # The variance of one path's log-power is itself known to √(4.4 / T) of its size.
-        excess = variance - HARMLESS - 3 * RAYLEIGH * np.sqrt(4.4 / count)
-        if not one_power and excess > 0 and excess > fading_variance(self.sample(NEIGHBOURS, np.random.default_rng(0))):
-            self.path_loss = PathLoss(first / count - float(np.log(self.power)), variance)
+        powers = LogPowers.from_sums(self.count, *logs)
+        if path_loss == "auto":
+            path_loss = powers.exceed_fading(lambda: self.sample(NEIGHBOURS, np.random.default_rng(0)))
+        if path_loss:
+            self.path_loss = powers.path_loss(self.power)
             self.prepare = partial(_shapes, self.power)
 
     @property

@@ -80,7 +80,7 @@ def choose_count(data: Channels, learner: Callable[[], Learner], schedule: Sched
     if data.count < 10:
         return 1
     rows = rng.permutation(data.sample(SEARCH_SAMPLES, rng))
-    held_out, training = rows[: len(rows) // 5], Channels(rows[len(rows) // 5 :], one_power=True)
+    held_out, training = rows[: len(rows) // 5], Channels(rows[len(rows) // 5 :], path_loss=False)
     brief, best, best_score, count = (
         replace(schedule, max_iter=min(schedule.max_iter, SEARCH_ITERATIONS)),
         1,
@@ -117,6 +117,7 @@ def fit_gmm(
     tol: float = 1e-3,
     *,
     gain: ArrayLike | None = None,
+    path_loss: bool | Literal["auto"] = "auto",
     array_shape: Shape | None = None,
     progress: bool = False,
     threads: int | None = None,
@@ -134,6 +135,7 @@ def fit_gmm(
         max_iter: the most passes over the data.
         tol: stop when the mean log-likelihood changes by less.
         gain: the known power of each channel, (T,). The prior then describes h / √gain.
+        path_loss: True or False overrules the test of whether the power varies beyond fading.
         array_shape: (rows, columns) of a planar array, numbered row by row, for the block forms of the structures.
         progress: show a bar on standard error.
         threads: None for the cores this process may use. NumPy's own threads are left as they are.
@@ -142,7 +144,7 @@ def fit_gmm(
         LEARNERS[checks.one_of("structure", structure, LEARNERS)],
         Schedule(max_iter, tol, progress, threads),
     )
-    data = Channels(h, gain)
+    data = Channels(h, gain, path_loss)
     shape = checks.array_shape(array_shape, data.n)
     return fit(data, n_components, lambda: learner(shape), schedule, seed)
 
@@ -156,6 +158,7 @@ def fit_mfa(
     tol: float = 1e-3,
     *,
     gain: ArrayLike | None = None,
+    path_loss: bool | Literal["auto"] = "auto",
     array_shape: Shape | None = None,
     progress: bool = False,
     threads: int | None = None,
@@ -164,7 +167,7 @@ def fit_mfa(
 
     The other arguments are those of `fit_gmm`.
     """
-    schedule, data = Schedule(max_iter, tol, progress, threads), Channels(h, gain)
+    schedule, data = Schedule(max_iter, tol, progress, threads), Channels(h, gain, path_loss)
     if checks.count("rank", rank) > data.n:
         raise ValueError(f"rank is {rank}; expected at most the number of antennas, {data.n}")
     shape = checks.array_shape(array_shape, data.n)

@@ -116,7 +116,7 @@ def fit_gmm_quantized(
     )
     y = matched_filter(r, receiver, None if array_shape is None else int(np.prod(array_shape)))
     shape, recovery = checks.array_shape(array_shape, y.shape[1]), Recovery(receiver)
-    seen = fit(Channels(y, one_power=True), n_components, lambda: kind(shape), schedule, seed)
+    seen = fit(Channels(y, path_loss=False, quiet=True), n_components, lambda: kind(shape), schedule, seed)
     if power is None and not recovery.identifiable(seen.power):
         warnings.warn(
             "these observations do not show the channel's power, so 1 is assumed; pass power= (--power)", stacklevel=2

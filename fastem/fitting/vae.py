@@ -1,5 +1,7 @@
 """Train a VAE prior."""
 
+from typing import Literal
+
 import numpy as np
 from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
@@ -34,6 +36,7 @@ def fit_vae(
     *,
     n_epochs: int = 6,
     gain: ArrayLike | None = None,
+    path_loss: bool | Literal["auto"] = "auto",
     progress: bool = False,
 ) -> VaePrior:
     """Train a prior that gives each observation its own Toeplitz covariance. Needs PyTorch; using it does not.
@@ -46,11 +49,12 @@ def fit_vae(
         seed: the same seed gives the same prior on the same machine.
         n_epochs: passes over the data.
         gain: the known power of each channel, as in `fit_gmm`.
+        path_loss: as in `fit_gmm`.
         progress: show a bar on standard error.
     """
     checks.instance("receiver", receiver, Receiver, "a Receiver")
     receiver = receiver.replace(pilots=receiver.matrix[:, 0], n_taps=None)
-    data, rng = Channels(h, gain), np.random.default_rng(seed)
+    data, rng = Channels(h, gain, path_loss), np.random.default_rng(seed)
     batches = spans(data.length, BATCH * data.length // data.count)
     steps = checks.count("n_epochs", n_epochs) * len(batches)
     try:

@@ -11,13 +11,13 @@ from fastem.common.checks import Array, Seed
 from fastem.fitting.data import Channels, Prepare, powers
 from fastem.fitting.learners import LEARNERS
 from fastem.fitting.mixture import Schedule, fit
+from fastem.fitting.path_loss import LEAST_VARIANCE, Choice
 from fastem.model.lags import Shape
 from fastem.priors.base import Delays
 from fastem.priors.wideband import WidebandPrior
 
 STRONG = 0.01  # of its channel's power: a weaker tap is mostly the leakage of others, and shapes no component
 FAINT = 1e-4  # and below this its exact power matters to no estimate
-LEAST_VARIANCE = 0.01  # of a log-power
 
 
 def _tap_sums(n_taps: int, power: float, start: int, rows: Array) -> Array:
@@ -43,11 +43,11 @@ class Taps(Channels):
 
     is_shaped = True
 
-    def __init__(self, taps: Any, gain: ArrayLike | None) -> None:
+    def __init__(self, taps: Any, gain: ArrayLike | None, path_loss: Choice) -> None:
         array = taps if hasattr(taps, "__dask_graph__") else checks.as_array("taps", taps)
         if array.ndim != 3 or not array.size > 0 or array.dtype.kind != "c":
             raise ValueError(f"taps is {array.dtype}{array.shape}; expected complex (T, L, N): samples, taps, antennas")
-        super().__init__(array.reshape(len(array), -1), gain)
+        super().__init__(array.reshape(len(array), -1), gain, path_loss)
         _, n_taps, self.n = array.shape
         self.power *= n_taps
         means, centres, squares, strong = self.sum(partial(_tap_sums, n_taps, self.power)) / self.count
@@ -66,6 +66,7 @@ def fit_wideband(
     tol: float = 1e-3,
     *,
     gain: ArrayLike | None = None,
+    path_loss: bool | Literal["auto"] = "auto",
     array_shape: Shape | None = None,
     progress: bool = False,
     threads: int | None = None,
@@ -73,12 +74,12 @@ def fit_wideband(
     """Learn the taps' spatial mixture, the delay profile, and how each tap's power varies.
 
     `taps` is complex (T, L, N): an array, a memory map or a Dask array. `to_taps` makes it from frequency
-    responses. The other arguments, and path loss, are as in `fit_gmm`.
+    responses. The other arguments are as in `fit_gmm`.
     """
     learner, schedule = (
         LEARNERS[checks.one_of("structure", structure, LEARNERS)],
         Schedule(max_iter, tol, progress, threads),
     )
-    data = Taps(taps, gain)
+    data = Taps(taps, gain, path_loss)
     shape = checks.array_shape(array_shape, data.n)
     return WidebandPrior(fit(data, n_components, lambda: learner(shape), schedule, seed), data.delays)
