@@ -106,7 +106,7 @@ def test_stage(case, record, stage):
     pipeline, slot, reading = prepared(case, "map")
     z, prior, (out, more) = (
         slot[pipeline.statistic],
-        pipeline.method.descent.prior,
+        pipeline.method.rows.mixture.prior,
         (layout.rows(np.zeros((4, case.n)), np.float32) for _ in "ab"),
     )
     call = {
@@ -114,7 +114,7 @@ def test_stage(case, record, stage):
         "statistic": (pipeline, "prepare", 1.0, ONE),
         "selection": (pipeline, "select", 0.0),
         "E-step": (pipeline.likelihood, "e_step", z, out),
-        "E-step with curvature": (pipeline.method.descent.derivatives, "at", z, out, more),
+        "E-step with curvature": (pipeline.method.cheap.derivatives, "at", z, out, more),
         "M-step": (prior, "shrink", 0, prior.filter_shift, more, z, out),
         "map, all iterations": (pipeline, "solve", out),
     }[stage]

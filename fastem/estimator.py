@@ -1,6 +1,7 @@
 """The estimator: checks its input, and calls the kernels."""
 
 import math
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -38,7 +39,7 @@ class Result:
     component: Array
     """(..., *rows) the most responsible component; 0 where the method or the prior has none to choose."""
     n_iter: Array
-    """(...) passes over the samples; for "ep", summed over the components tried."""
+    """(...) passes over the samples, beside those of the start."""
     converged: Array
     """(...) whether the stopping rule was met before `max_iter`."""
     gain: Array
@@ -62,10 +63,9 @@ class Estimator:
         method: "map", "ep", the paper's "em", or a baseline: "blmmse", "gamp" or "ls".
         selection: "fast", or "exact" for the paper's responsibilities.
         dtype: complex64 or complex128, for the arithmetic and the estimates.
-        tol: stop when a step is shorter than this, relative to the estimate. Default 1e-3; 1e-2 for "ep".
-            With several users or taps, 1e-2 for "map" and 3e-3 for "ep".
-        max_iter: default 1000; 200 for "gamp", and 100 for each component for "ep". With several
-            users or taps, 100 for "map" and 200 for "ep".
+        tol: stop when a step is shorter than this, relative to the estimate. By default "map" and "ep" stop when
+            a step is far below the estimate's own error, and "em" and "gamp" take 1e-3.
+        max_iter: default 100 for "map", 200 for "ep" and "gamp", and 1000 for "em".
         threads: None for the cores this process may use, 1 for only the caller's thread.
         path: "dense" filters, or a structured prior's own: "fft" or "low-rank"; "auto" takes the faster.
         memory_limit: bytes that exact selection and "blmmse" may take.
@@ -228,6 +228,12 @@ class Estimator:
         """The entry point for C and for Numba. Keep the returned object while it is in use."""
         if self._dispatcher.is_genie:
             raise ValueError("prior is a GeniePrior, which is tied to one batch; expected a learned prior")
+        if self._dispatcher.runner.pipeline.tied and self.prior.path_loss:
+            warnings.warn(
+                "the prior has path loss, but in C 'blmmse' and the exact selection hold only for a gain of 1, and "
+                "cannot infer it as they do in Python; use 'map', 'ep' or 'em' with selection='fast'",
+                stacklevel=2,
+            )
         return self._native
 
     def export(

@@ -14,6 +14,7 @@ import mpmath as mp
 mp.mp.dps = 60
 Number = Any  # mpmath has no types
 CUT = 5.0  # λ is below 1.5e-6 from here on
+COARSE_CUT = 4.25  # and below 5e-5 from here
 
 
 def chebyshev_points(low: float, high: float, count: int = 120) -> list[Number]:
@@ -57,10 +58,10 @@ def mills_gap(t: Number) -> Number:
     return mp.npdf(t) / mp.ncdf(-t) - t
 
 
-def whole_line(degree: int = 7, zeros: int = 3) -> tuple[list[Number], list[Number], Number]:
-    """λ(CUT − u) ≈ u·uᶻ P(u)/Q(u) with monic P and Q, for all u ≥ 0. The error is absolute."""
+def whole_line(cut: float = COARSE_CUT, degree: int = 5, zeros: int = 3) -> tuple[list[Number], list[Number], Number]:
+    """λ(cut − u) ≈ u·uᶻ P(u)/Q(u) with monic P and Q, for all u ≥ 0. The error is absolute."""
     points = [6 * t / (1 - t) for t in chebyshev_points(0, 0.999)]
-    values, scale = [mills_gap(u - CUT) + u - CUT for u in points], [(8 + u) ** degree for u in points]
+    values, scale = [mills_gap(u - cut) + u - cut for u in points], [(8 + u) ** degree for u in points]
     lawson, best = [mp.mpf(1)] * len(points), ([mp.inf], [mp.inf], mp.inf)
     for step in range(25):
         weights = [mp.sqrt(w) / s for w, s in zip(lawson, scale, strict=True)]
@@ -93,7 +94,7 @@ def emit(name: str, coefficients: list[Number], error: Number) -> None:
 def main() -> None:
     """Print the module."""
     print('"""Written by kernels/derive_coefficients.py. Constant terms come first."""')
-    print(f"\nCUT = {CUT}")
+    print(f"\nCUT = {CUT}\nCOARSE_CUT = {COARSE_CUT}")
     half_line = [3 * u / (1 - u) for u in chebyshev_points(0, 1)]
     for side, function, points, top, bottom, floor in (
         ("LEFT", mills_gap, half_line, 3, 4, 0.0),
@@ -103,8 +104,8 @@ def main() -> None:
         emit(f"{side}_NUMERATOR", numerator, error)
         emit(f"{side}_DENOMINATOR", denominator, error)
     numerator, denominator, error = whole_line()
-    emit("WHOLE_NUMERATOR", numerator, error)
-    emit("WHOLE_DENOMINATOR", denominator, error)
+    emit("COARSE_NUMERATOR", numerator, error)
+    emit("COARSE_DENOMINATOR", denominator, error)
     for precision, gap, power, logarithm in (("SINGLE", 4, 5, 3), ("DOUBLE", 9, 10, 7)):
         numerator, denominator, error = fit(mills_gap, half_line, gap, gap + 1)
         emit(f"GAP_NUMERATOR_{precision}", numerator, error)

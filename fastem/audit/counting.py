@@ -7,32 +7,37 @@ import numpy as np
 
 from fastem.common.checks import Array
 from fastem.estimator import Estimator, runner_of
+from fastem_kernels.numerics.columns import ColumnFft
 from fastem_kernels.numerics.fourier import Fft
 from fastem_kernels.output.observation import COMPLEX64
 from fastem_kernels.runtime.memory import Reals
-from fastem_kernels.runtime.simd import Vec
+from fastem_kernels.runtime.simd import LANES, Vec
 from fastem_kernels.runtime.slot import PythonSlot
 from fastem_kernels.runtime.table import Table
 
 
-class ConventionalFft(Fft):
-    """Transforms as usual, and counts 5 n log₂ n."""
+def _conventional(kind: Any) -> Any:
+    """A subclass of an FFT that transforms as usual, and counts 5 n log₂ n for each transform."""
 
-    def forward(self, x: Reals) -> None:
-        before = Vec.flops
-        Fft.forward(self, x)
-        Vec.flops = before + round(5 * self.size * np.log2(self.size))
+    def counted(name: str) -> Any:
+        def transform(self: Any, x: Reals) -> None:
+            before, (size, count) = Vec.flops, (self.size, 1) if kind is Fft else (self.length, LANES)
+            getattr(kind, name)(self, x)
+            Vec.flops = before + round(5 * count * size * np.log2(size))
 
-    def backward(self, x: Reals) -> None:
-        before = Vec.flops
-        Fft.backward(self, x)
-        Vec.flops = before + round(5 * self.size * np.log2(self.size))
+        return transform
+
+    return type(kind.__name__, (kind,), {name: counted(name) for name in ("forward", "backward")})
 
 
-def _by_convention(table: Any) -> Any:
+CONVENTIONAL = {kind: _conventional(kind) for kind in (Fft, ColumnFft)}
+
+
+def by_convention(table: Any) -> Any:
+    """A copy of the tables whose FFTs count by convention."""
     values = {field.name: getattr(table, field.name) for field in dataclasses.fields(table)}
-    values |= {name: _by_convention(value) for name, value in values.items() if isinstance(value, Table)}
-    return (ConventionalFft if isinstance(table, Fft) and table.within else type(table))(**values)
+    values |= {name: by_convention(value) for name, value in values.items() if isinstance(value, Table)}
+    return CONVENTIONAL.get(type(table), type(table))(**values)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +56,7 @@ def count_flops(
 ) -> Count:
     """Estimate one (P, N) observation uncompiled. `all_components` keeps the fast selection from skipping any."""
     runner = runner_of(estimator)
-    pipeline, slot = _by_convention(runner.pipeline), PythonSlot(real=runner.real)
+    pipeline, slot = by_convention(runner.pipeline), PythonSlot(real=runner.real)
     source, h = (
         np.ascontiguousarray(r, np.complex64),
         np.empty(2 * r.shape[1] * pipeline.likelihood.pilots.n_rows, runner.real),

@@ -20,6 +20,7 @@ from fastem.priors.covariance import Circulant, Covariances, Factored, Full, Toe
 from fastem.priors.mixture import GaussianMixture
 
 BYTES_TOLERANCE = 0.05
+NOISE_VAR = 30.0  # the solver then stays in its cheap form, which is the one that sizes alone describe
 SLACK = 2**20  # Python's own objects, and the quantizer's calibration
 
 
@@ -78,9 +79,9 @@ class Setting:
         return orthogonal_pilots(self.p, self.users) if self.users > 1 else spiral_pilots(self.p)
 
     def build(self) -> tuple[Estimator, Array]:
-        """An estimator that runs exactly `n_iter` iterations, and an observation at −5 dB."""
-        quantizer = Quantizer.uniform(self.n_bits, 4.0) if self.n_bits > 1 else None
-        receiver = Receiver(self.pilots(), 3.0, quantizer)
+        """An estimator that runs exactly `n_iter` iterations, and an observation at −15 dB."""
+        quantizer = Quantizer.uniform(self.n_bits, self.users + NOISE_VAR) if self.n_bits > 1 else None
+        receiver = Receiver(self.pilots(), NOISE_VAR, quantizer)
         options: dict[str, Any] = {
             "dtype": self.dtype,
             "tol": 0.0,
@@ -152,7 +153,7 @@ def compare_bytes(setting: Setting) -> Iterator[Comparison]:
     tracemalloc.start()
     try:
         estimator = Estimator(
-            prior, Receiver(setting.pilots(), 3.0), setting.method, setting.selection, path=setting.path
+            prior, Receiver(setting.pilots(), NOISE_VAR), setting.method, setting.selection, path=setting.path
         )
         gc.collect()
         kept, peak = tracemalloc.get_traced_memory()

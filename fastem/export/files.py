@@ -20,6 +20,7 @@ from fastem.export.targets import Target, find_target
 from fastem.storage.atomic import PathLike, check_target, replacing
 from fastem_kernels.entry.self_test import SelfTest
 
+STOP_SHARE = 0.02  # of the error variance: what one pass more or less may change, under the default stop
 KEYWORDS = """auto bool break case char const continue default do double else enum extern false float for goto if inline
     int long register restrict return short signed sizeof static struct switch true typedef union unsigned void
     volatile while"""
@@ -32,10 +33,13 @@ def _self_test(dispatcher: Dispatcher) -> SelfTest:
         read_batch(
             r, dispatcher.receiver, dispatcher.design.n, None, "auto" if runner.pipeline.default_gain < 0 else 1.0
         ),
-        runner.outputs("estimate", 1),
+        runner.outputs("estimate", 1, described=True),
     )
     runner.run("estimate", batch, out)
-    allowed = max(2 * dispatcher.method.tol, 1e-3) ** 2 * float(np.sum(out.h.astype(float) ** 2))
+    tol, energy = dispatcher.method.tol, float(np.sum(out.h.astype(float) ** 2))
+    allowed = max(
+        max(2 * (tol or 0.0), 1e-3) ** 2 * energy, (tol is None) * STOP_SHARE * float(out.err_var.sum(dtype=float))
+    )
     return SelfTest(
         pipeline=runner.pipeline, r=r.ravel().view(np.uint8), expected=out.h[0], size=out.h.size, allowed=allowed
     )

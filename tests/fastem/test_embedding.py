@@ -114,12 +114,12 @@ def test_the_flags_keep_nan_checks_and_the_code_is_portable_and_never_allocates(
 import numba
 from fastem_kernels.adc.one_bit import OneBit
 from fastem_kernels.method.em import Em
-from fastem_kernels.method.map import Map
+from fastem_kernels.solver.solver import Solver
 from fastem_kernels.runtime import machine
 from fastem_kernels.runtime.compiler import llvm_modules
 from fastem_kernels.runtime.table import TableType, virtual_signature
 target = machine.target_machine(*machine.host())
-for cls, name in ((OneBit, "slopes"), (Em, "solve"), (Map, "solve")):
+for cls, name in ((OneBit, "slopes"), (Em, "solve"), (Solver, "solve")):
     modules = llvm_modules(getattr(cls, name), virtual_signature(TableType(cls, numba.float32), name), name)
     print(machine.optimised(machine.linked(modules, [name], target), target))
 """

@@ -12,6 +12,7 @@ import pytest
 
 import fastem
 from fastem import cli
+from fastem.priors.path_loss import PathLoss
 from tests import support
 
 pytestmark = pytest.mark.skipif(
@@ -89,7 +90,8 @@ def test_the_header_is_c11_and_cpp17_and_the_self_test_notices_damage(folder, tm
 
 def test_the_same_inputs_give_the_same_bytes_and_nothing_is_replaced_unasked(folder, tmp_path):
     code = f"""
-import fastem; from tests import support
+import fastem; from fastem.priors.path_loss import PathLoss
+from tests import support
 fastem.Estimator(support.random_prior(20, 4, "toeplitz"), support.receiver(5)).export({str(tmp_path)!r}, "uplink")"""
     support.run_python(code, EXAMPLE.parents[2], PYTHONHASHSEED=7)
     assert all((tmp_path / name).read_bytes() == (folder / name).read_bytes() for name in ("uplink.o", "uplink.h"))
@@ -159,3 +161,10 @@ def test_an_old_cpu_gets_a_status_and_valgrind_finds_nothing(tmp_path):
     assert self_test(tmp_path, runner=("valgrind", "--error-exitcode=99")) == 1
     fastem.Estimator(PRIOR, RECEIVER).export(tmp_path, "uplink", "x86-64-v4", overwrite=True)
     assert self_test(tmp_path, runner=("qemu-x86_64", "-cpu", "Haswell")) == -5
+
+
+def test_tables_that_cannot_infer_gains_warn_under_path_loss(tmp_path):
+    base = support.random_prior(4, 2)
+    prior = fastem.GaussianMixture(base.weights, base.parts, None, PathLoss(-1.0, 2.0))
+    with pytest.warns(UserWarning, match="only for a gain of 1"):
+        fastem.Estimator(prior, support.receiver(), "blmmse").export(tmp_path)

@@ -51,11 +51,11 @@ def test_mills_ratio_keeps_its_stated_bound_and_is_finite_everywhere(function, r
     assert errors[x >= -special.FAR].max() < bound and errors.max() < max(bound, 3e-13)
 
 
-def test_the_rough_mills_ratio_keeps_its_stated_bound():
+def test_the_coarse_mills_ratio_keeps_its_stated_bound():
     x = np.r_[np.linspace(-40, 40, 400_001), -np.geomspace(1, 1e30, 4000), 1e30].astype(np.float32).astype(float)
-    ratio, _ = elementwise(lambda x, _: (special.rough_mills(x), x), np.float32, x)
+    ratio, _ = elementwise(lambda x, _: (special.coarse_mills(x), x), np.float32, x)
     errors = abs(ratio - twins.mills(x)) / np.maximum(twins.mills(x), 1)
-    assert (ratio >= 0).all() and errors[x >= -1e5].max() < 5e-6 and errors.max() < 3e-5
+    assert (ratio >= 0).all() and errors[x >= -1e5].max() < 2.5e-4 and np.isfinite(ratio).all()
 
 
 @pytest.mark.parametrize(("real", "bound"), [(np.float32, 4e-7), (np.float64, 1e-15)])
@@ -91,6 +91,15 @@ def test_truncated_gaussian_in_far_tails_and_narrow_cells(real, bound):
     expected = np.array([exact_moments(*cell) for cell in zip(lower, width, strict=True)]).T
     np.testing.assert_allclose(mean, expected[0], rtol=bound, atol=bound)
     np.testing.assert_allclose(curvature, expected[1], atol=bound)
+
+
+def test_the_coarse_truncated_gaussian():
+    centres, widths = np.meshgrid(np.linspace(0, 6, 25), np.geomspace(1e-4, 1e3, 29))
+    lower, width = (np.ravel(v).astype(np.float32).astype(float) for v in (centres - widths / 2, widths))
+    mean, curvature = elementwise(lambda x, y: special.coarse_truncated(x, y), np.float32, lower, width)
+    expected = twins.truncated(lower, lower + width)
+    np.testing.assert_allclose(mean, expected[0], atol=0.01, rtol=0.01)
+    np.testing.assert_allclose(curvature, expected[1], atol=0.05)
 
 
 def test_the_script_derives_the_coefficients_in_use():

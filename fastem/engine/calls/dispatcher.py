@@ -93,14 +93,14 @@ class Dispatcher:
         return results
 
     @cached_property
-    def _scout(self) -> "Dispatcher":
+    def _gain_finder(self) -> "Dispatcher":
         options = dataclasses.replace(self.options, method="map", selection="fast", tol=None, max_iter=None)
         return Dispatcher(self.prior, self.receiver, options)
 
     def _with_few_gains(self, batch: Batch) -> Batch:
         """Infer the gains with "map", and round them to as few levels as there may be sets of tables."""
-        found = self._scout.runner.outputs("estimate", len(batch), True)
-        self._scout.run("estimate", batch, found)
+        found = self._gain_finder.runner.outputs("estimate", len(batch), True)
+        self._gain_finder.run("estimate", batch, found)
         decibels, levels = 10 * np.log10(found.gain), MAX_REBUILDS // len(np.unique(batch.noise_var))
         step = max(GAIN_STEP_DB, np.ptp(decibels) / max(levels - 2, 1) * (self.design.n_rows == 1))
         return dataclasses.replace(batch, gain=10 ** (np.round(decibels / step) * step / 10))

@@ -10,6 +10,7 @@ from fastem.common.choices import PATHS, SELECTIONS
 from fastem.engine.tables.design import Design
 from fastem.engine.tables.likelihood import unit_response
 from fastem.engine.tables.methods import METHODS
+from fastem.engine.tables.pilots import PilotSizes
 from fastem.model.receiver import Receiver
 from fastem.priors.base import Prior
 
@@ -59,7 +60,20 @@ class Options:
             raise ValueError(
                 f"the receiver has n_taps={receiver.n_taps}, but the prior has {prior.n_taps or 'no'} taps; {needed}"
             )
-        rows = receiver.n_users, receiver.n_taps or 1
-        front_end = bool((unit_response(receiver, n)[0] == 1).all()), bool(receiver.offsets(n).any())
-        choices = self.method, self.selection, path, is_double(self.dtype), receiver.quantizer.is_sign
-        return Design(prior.array_shape, receiver.n_pilots, count, rank, structure, *choices, *front_end, *rows)
+        return Design(
+            prior.array_shape,
+            receiver.n_pilots,
+            count,
+            rank,
+            structure,
+            self.method,
+            self.selection,
+            path,
+            double=is_double(self.dtype),
+            one_bit=receiver.quantizer.is_sign,
+            ideal=bool((unit_response(receiver, n)[0] == 1).all()),
+            offset=bool(receiver.offsets(n).any()),
+            n_users=receiver.n_users,
+            n_taps=receiver.n_taps or 1,
+            shifted=PilotSizes.of(receiver).shifted,
+        )

@@ -14,22 +14,23 @@ from fastem.common.choices import PATHS, SELECTIONS
 from fastem.engine.calls.dispatcher import Dispatcher
 from fastem.engine.calls.options import is_double
 from fastem.engine.cost.budget import path_cost
-from fastem.engine.cost.joint import joint_cost
-from fastem.engine.cost.methods import map_cost, method_cost
+from fastem.engine.cost.methods import method_cost
 from fastem.engine.cost.selections import selection_cost
+from fastem.engine.cost.solver import solver_memory
 from fastem.engine.tables.design import Design
 from fastem.engine.tables.methods import METHODS, method_of
-from fastem.engine.tables.pilots import pilot_reals
+from fastem.engine.tables.pilots import can_shift
 from fastem.engine.tables.pipeline import selection_of
-from fastem.engine.tables.statistic import LOG_NOISE_GRID
+from fastem.engine.tables.statistic import LOG_NOISE_GRID, newton_passes
 from fastem.model.receiver import Receiver
 from fastem.priors.base import Prior
 from fastem.priors.covariance import STRUCTURES
 from fastem_kernels.numerics import flops as formulas
-from fastem_kernels.output.statistic import CALIBRATION_ROW, NEWTON_PASSES
+from fastem_kernels.output.statistic import CALIBRATION_ROW
 from fastem_kernels.runtime.image import HEADER_BYTES
 from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.runtime.table import Table
+from fastem_kernels.solver.solver import Solver
 
 STAGES = ("setup", "selection", "e_step", "m_step")
 DRAWS = 64
@@ -76,30 +77,28 @@ class Cost:
 
 def _reading_flops(design: Design) -> int:
     """Unpacking, and the statistic. Antennas past the last whole vector are unpacked as scalars."""
-    admit = 2 * design.n_pilots * design.width * formulas.adc(design.one_bit, design.offset, design.double)[0]
+    admit = 2 * design.n_pilots * design.width * design.steps.admit
     shared = 2 * design.n_pilots * (design.n & -LANES) + admit
     if design.n_rows > 1:
         return shared
     shared += design.passes.matched
     if design.one_bit and not design.offset:
         return shared + formulas.desaturated(design.width, design.ideal)
-    return (
-        shared + NEWTON_PASSES * design.passes.derivatives + formulas.newton(design.width, NEWTON_PASSES, design.offset)
-    )
+    passes = newton_passes(design.one_bit, False)
+    return shared + passes * design.passes.derivatives + formulas.newton(design.width, passes, design.offset)
 
 
 def modelled_cost(design: Design, n_iter: int, n_candidates: int) -> Cost:
     """Compose the cost of every table."""
     method, kind, item, count = method_of(design), selection_of(design), design.real.itemsize, design.n_components
-    selection, (e_flops, solver) = selection_cost(design, n_candidates), method_cost(design, n_iter)
-    selecting = selection.flops
+    selection, (e_flops, solver) = selection_cost(design, n_candidates), method_cost(design, n_iter, n_candidates)
+    selecting, is_solver = selection.flops, design.method in ("map", "ep")
     if design.n_rows > 1:
-        e_flops, solver, times = joint_cost(design, n_iter, n_candidates)
-        selecting = times * (selection.flops + 2 * design.width)
+        selecting = is_solver * design.n_rows * (selection.flops + 2 * design.width)
     setup, held, scratch, transient = solver.setup + selection.setup, solver.held, solver.scratch + selection.scratch, 0
-    scouted = method.scouted and not kind.tied
-    scratch += scouted * map_cost(design, 0)[1].scratch
-    if method.solves_at or kind.filters or scouted or design.n_rows > 1:
+    if design.n_rows == 1 and method.selects and not (is_solver or method.tied or kind.tied):  # it infers the gain
+        held, scratch = held + solver_memory(design, False).held, scratch + solver_memory(design, False).scratch
+    if method.solves_at or kind.filters or is_solver or design.n_rows > 1:
         path = path_cost(design, bool(method.solves_at))
         shifts = (design.n_rows == 1) + bool(method.solves_at) + (method.solves_at == "shift")
         setup += count * (path.decompose + shifts * path.factor)
@@ -110,7 +109,7 @@ def modelled_cost(design: Design, n_iter: int, n_candidates: int) -> Cost:
     scratch += (5 * design.width + (samples if design.one_bit else 3 * samples + 5 * design.width)) * item + 8 * count
     scratch += (2 if design.one_bit else 4) * design.n_pilots * LANES * item
     calibration = (design.one_bit and design.n_rows == 1) * 8 * CALIBRATION_ROW * len(LOG_NOISE_GRID)
-    e_bytes = (pilot_reals(design.n_pilots, design.n_users, design.n_taps) + 4 * design.width) * item + calibration
+    e_bytes = (design.pilots.reals + 4 * design.width) * item + calibration
     n_parameters = count * (1 + design.structure.n_parameters(design.shape, design.rank))
     transient = max(transient, solver.transient, selection.transient) + 16 * n_parameters  # the prior, rescaled
     return Cost(
@@ -144,8 +143,8 @@ def predict_cost(
 
     Three things depend on the data, and are arguments here: the iterations (for "blmmse", the
     filters applied), the components that the fast selection scores exactly (default: all), and
-    the eigenvalues above the noise, or a factor analyser's rank (default: N). With several users
-    or taps, each row selects twice.
+    the eigenvalues above the noise, or a factor analyser's rank (default: N). "map" and "ep"
+    are counted in their form for low SNR and known gains, where each row selects once.
     """
     n, count = checks.count("n_antennas", n_antennas), checks.count("n_components", n_components)
     design = Design(
@@ -161,6 +160,7 @@ def predict_cost(
         one_bit=checks.count("n_bits", n_bits) == 1,
         n_users=checks.count("n_users", n_users),
         n_taps=checks.count("n_taps", n_taps),
+        shifted=can_shift(n_pilots, n_users, n_taps),  # as the default pilots are
     )
     candidates = count if n_candidates is None else min(checks.count("n_candidates", n_candidates), count)
     return modelled_cost(design, checks.count("n_iter", n_iter), candidates)
@@ -179,15 +179,19 @@ def measured_cost(dispatcher: Dispatcher, stage_flops: Array, n_iter: Array) -> 
         raise ValueError("result is empty; expected at least one estimate")
     pipeline, model, seen = dispatcher.runner.pipeline, modelled_cost(dispatcher.design, 1, 1), set[int]()
     # What the selection shares with the solver counts for the solver.
-    rows = getattr(getattr(pipeline.method, "joint", pipeline.method), "rows", pipeline)
-    owners = [("e_step", pipeline.gauge), ("m_step", getattr(rows.selection, "prior", pipeline.gauge))]
+    solver = getattr(pipeline.method, "solver", pipeline.solver)
+    selection = solver.rows.mixture.selection if isinstance(solver, Solver) else pipeline.selection
+    owners: list[tuple[str, Table]] = [
+        ("e_step", pipeline.likelihood),
+        ("e_step", getattr(pipeline.start, "statistic", pipeline.likelihood)),
+    ]
+    owners += [
+        ("m_step", getattr(selection, "prior", pipeline.likelihood)),
+        ("selection", selection),
+        ("m_step", pipeline),
+    ]
     held = dict.fromkeys(STAGES, 0) | {"setup": model.bytes["setup"]}
-    for stage, table in [
-        *owners,
-        ("selection", rows.selection),
-        ("m_step", pipeline.method),
-        ("m_step", pipeline.scout),
-    ]:
+    for stage, table in owners:
         held[stage] += sum(array.nbytes for array in _new_arrays(table, seen))
     flops = dict(zip(STAGES, (model.flops["setup"], *map(round, stage_flops.mean(axis=0).tolist())), strict=True))
     return Cost(

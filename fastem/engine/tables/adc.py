@@ -12,12 +12,18 @@ from fastem_kernels.numerics.algebra import padded
 from fastem_kernels.runtime.table import Scratch
 
 
+def adc_steps(receiver: Receiver, n: int, real: DTypeLike) -> flops.Steps:
+    """The quantizer's operations on one real sample."""
+    offset = bool((receiver.offsets(n) * (receiver.responses(n) != 0)).any())
+    return flops.adc(receiver.quantizer.is_sign, offset, np.dtype(real) == np.float64)
+
+
 def adc_table(receiver: Receiver, n: int, real: DTypeLike) -> Adc:
     """The receiver's quantizer, offsets and dead antennas, for n antennas."""
     quantizer, size, live = receiver.quantizer, 2 * receiver.n_pilots * padded(n), receiver.responses(n) != 0
     offsets = receiver.offsets(n) * live
     rms = float(np.sqrt(np.mean(abs(offsets) ** 2)))
-    admit, step, mass = flops.adc(quantizer.is_sign, rms > 0, np.dtype(real) == np.float64)
+    steps = adc_steps(receiver, n, real)
     common: dict = {
         "n_antennas": n,
         "n_pilots": receiver.n_pilots,
@@ -25,10 +31,9 @@ def adc_table(receiver: Receiver, n: int, real: DTypeLike) -> Adc:
         "offsets": layout.planes(offsets / rms, real) if rms else np.zeros(0, real),
         "live": layout.rows(live, real),
         "first_live": int(live.argmax()),
-        "admit_flops": admit * size,
-        "step_flops": step,
-        "rough_flops": flops.rough_step(quantizer.is_sign, rms > 0, np.dtype(real) == np.float64),
-        "mass_flops": mass,
+        "admit_flops": steps.admit * size,
+        "step_flops": steps.step,
+        "coarse_flops": steps.coarse,
         "samples": Scratch(size),
     }
     if quantizer.is_sign:

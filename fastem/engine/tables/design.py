@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastem.engine.tables.pilots import pilot_flops
+from fastem.engine.tables.pilots import PilotSizes
 from fastem.model.lags import Shape
 from fastem.priors.covariance import Covariances
 from fastem_kernels.numerics import flops
@@ -29,6 +29,7 @@ class Design:
     offset: bool = False
     n_users: int = 1
     n_taps: int = 1
+    shifted: bool = False  # whether all users send cyclic shifts of one sequence
 
     @property
     def n(self) -> int:
@@ -56,16 +57,19 @@ class Design:
         return self.path == "dense" or (self.path == "auto" and self.structure.prefers_dense(self.shape, self.rank))
 
     @property
-    def passes(self) -> flops.Passes:
-        """The operations of the passes over the samples."""
-        step = flops.rough_step(self.one_bit, self.offset, self.double)
-        counts = pilot_flops(self.n_pilots, self.n_users, self.n_taps)
-        return flops.passes(self.width, self.n_pilots, self.n_rows, counts, step, self.ideal)
+    def pilots(self) -> PilotSizes:
+        """What decides the form of the pilots."""
+        return PilotSizes(self.n_pilots, self.n_users, self.n_taps, self.shifted)
 
     @property
-    def step_flops(self) -> int:
-        """The operations of the quantizer's exact step on all samples."""
-        return 2 * self.n_pilots * self.width * flops.adc(self.one_bit, self.offset, self.double)[1]
+    def steps(self) -> flops.Steps:
+        """The operations of the quantizer on one real sample."""
+        return flops.adc(self.one_bit, self.offset, self.double)
+
+    @property
+    def passes(self) -> flops.Passes:
+        """The operations of the passes over the samples."""
+        return flops.passes(self.width, self.n_pilots, self.n_rows, self.pilots.flops, self.steps, self.ideal)
 
     def __post_init__(self) -> None:
         if self.path not in ("auto", "dense", self.structure.path):

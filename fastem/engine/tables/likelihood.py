@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fastem.common.checks import Array
-from fastem.engine.tables.adc import adc_table
-from fastem.engine.tables.pilots import pilot_flops, pilot_norm, pilots_table, unit_matrix
+from fastem.engine.tables.adc import adc_steps, adc_table
+from fastem.engine.tables.pilots import PilotSizes, pilot_norm, pilots_table, unit_matrix
 from fastem.model.receiver import Receiver
 from fastem_kernels.numerics import flops, layout
 from fastem_kernels.numerics.algebra import padded
@@ -35,22 +35,23 @@ def normalised(receiver: Receiver, n: int, power: float) -> tuple[float, float]:
 def likelihood_table(receiver: Receiver, n: int, power: float, floor: float, real: DTypeLike) -> Likelihood:
     """The likelihood of channels of this power."""
     adc, width, response = adc_table(receiver, n, real), padded(n), unit_response(receiver, n)[0]
-    pilots, counts = (
-        pilots_table(receiver, width, real),
-        pilot_flops(adc.n_pilots, receiver.n_users, receiver.n_taps or 1),
-    )
-    ideal = bool((response == 1).all())
-    passes = flops.passes(width, adc.n_pilots, pilots.n_rows, counts, adc.rough_flops, ideal)
+    pilots, steps = pilots_table(receiver, width, real), adc_steps(receiver, n, real)
+    ideal, powers = bool((response == 1).all()), abs(response) ** 2
+    passes = flops.passes(width, adc.n_pilots, pilots.n_rows, PilotSizes.of(receiver).flops, steps, ideal)
     return Likelihood(
         adc=adc,
         pilots=pilots,
-        response=Response(width=width, values=layout.planes(response, real), flops=flops.turn(width)),
+        response=Response(
+            width=width, values=layout.planes(response, real), powers=layout.rows(powers, real), power=powers.sum()
+        ),
         ideal=ideal,
-        peak=float(abs(response).max() ** 2),
+        peak=float(powers.max()),
         unit=normalised(receiver, n, power)[0],
         floor=floor,
+        signal_flops=passes.signal,
         matched_flops=passes.matched,
         e_step_flops=passes.e_step,
+        derivative_flops=passes.derivatives,
         turned=Scratch(0 if ideal else 2 * pilots.n_rows * width),
         block=Scratch(2 * adc.n_pilots * LANES),
     )
@@ -62,6 +63,5 @@ def derivatives_table(likelihood: Likelihood, receiver: Receiver, real: DTypeLik
     return Derivatives(
         likelihood=likelihood,
         products=layout.flat(np.c_[abs(a) ** 2, (a**2).real, (a**2).imag] / 2, real),
-        flops=flops.derivatives(likelihood.pilots.width, len(a), likelihood.e_step_flops, bool(likelihood.ideal)),
         curvatures=Scratch(2 * len(a) * LANES),
     )

@@ -7,31 +7,25 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # its subpackages load on first use
 
+from fastem.engine.tables.baselines import rows_blmmse_table, rows_em_table, rows_ls_table
 from fastem.engine.tables.design import Design
-from fastem.engine.tables.joint import Fields, joint_blmmse_table, joint_em_table, joint_ls_table, joint_table, rooms
-from fastem.engine.tables.likelihood import derivatives_table
-from fastem.engine.tables.selections import cholesky, selection_kind
-from fastem.engine.tables.shared import Shared
+from fastem.engine.tables.selections import cholesky
+from fastem.engine.tables.shared import Fields, Shared, rooms
+from fastem.engine.tables.solver import solver_table
 from fastem.model.laws import observation_covariance, sample_variances
 from fastem.model.receiver import Receiver
-from fastem.priors.covariance.factored import posterior_state, posterior_table
 from fastem_kernels.method.base import Method
 from fastem_kernels.method.blmmse import Blmmse
-from fastem_kernels.method.descent import Descent
 from fastem_kernels.method.em import Em, LeastSquares
-from fastem_kernels.method.ep import Ep
-from fastem_kernels.method.gain_reading import GainReading
 from fastem_kernels.method.gamp import TERMS, Gamp
-from fastem_kernels.method.map import Map
-from fastem_kernels.method.pooled_ep import PooledEp
 from fastem_kernels.numerics import layout
 from fastem_kernels.numerics.algebra import padded
 from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.selection.base import Selection
+from fastem_kernels.solver.solver import SETTLED
 
-EP_COMPONENTS = 8
-POOLING_TOL = 1e-2  # about how far one variance for all samples moves the estimate
+Builder = Callable[[Shared, Selection, Fields], Method]
 
 
 def start_scale(receiver: Receiver) -> float:
@@ -53,63 +47,6 @@ def em_table(shared: Shared, selection: Selection, fields: Fields) -> Method:
         start_scale=start_scale(shared.receiver),
         prior=shared.structure,
     )
-
-
-def map_table(shared: Shared, selection: Selection, fields: Fields) -> Method:
-    """Subspace Newton."""
-
-    width = shared.design.width
-    descent = Descent(
-        **rooms(Scratch, 4 * width, "point", "direction", "step", "stride"),
-        gradient=Scratch(2 * width),
-        hessian=Scratch(3 * width),
-        width=width,
-        derivatives=derivatives_table(shared.likelihood, shared.receiver, shared.real),
-        prior=shared.structure,
-    )
-    reading = GainReading(descent=descent, gauge=shared.gauge, adaptive=shared.prior.adapts)
-    return Map(
-        **fields,
-        **rooms(Scratch, 2 * width, "pseudo", "linear"),
-        descent=descent,
-        reading=reading,
-        selection=selection,
-        second_look=selection_kind(shared.design).filters,
-    )
-
-
-def ep_table(shared: Shared, selection: Selection, fields: Fields) -> Method:
-    """Expectation propagation."""
-    design, width = shared.design, shared.design.width
-    samples = 2 * design.n_pilots * width
-    moments: Fields = {"mean": Scratch(2 * width), "covariance": Scratch(3 * width)}
-    seen: Fields = {f"seen_{name}": room if design.ideal else Scratch(room.size) for name, room in moments.items()}
-    full = Ep(
-        **fields,
-        **moments,
-        **seen,
-        pilots=layout.flat(shared.pilots.view(float), shared.real),
-        **rooms(Scratch, 2 * samples, "sites", "best_sites"),
-        **rooms(Scratch, samples, "cavity_mean", "cavity_variance", "cavity_precision", "slope", "curvature"),
-        **rooms(Scratch, 3 * width, "precision"),
-        **rooms(Scratch, 2 * width, "natural", "update"),
-        **rooms(Scratch, width, "variance", "mixed_variance"),
-        posterior=posterior_table(shared.root),
-        n_components=len(shared.log_weights),
-        max_components=EP_COMPONENTS,
-        log_weights=shared.log_weights,
-        state=Scratch(posterior_state(design.n, shared.root.max_rank)),
-    )
-    if fields["tol"] < POOLING_TOL or not can_pool(design):
-        return full
-    pooled = joint_table(shared, selection, fields)
-    own: Fields = {"window": 0.0, "gain": DoubleScratch(1), "statistic": Scratch(2 * width)}
-    return PooledEp(**fields | own, full=full, pooled=pooled, selection=selection)
-
-
-def can_pool(design: Design) -> bool:
-    """Whether "ep" may share one variance among all samples: it takes many like antennas, and a fast selection."""
-    return design.ideal and design.n >= 32 and not selection_kind(design).tied
 
 
 def blmmse_table(shared: Shared, selection: Selection, fields: Fields) -> Method:
@@ -154,54 +91,50 @@ def gamp_table(shared: Shared, selection: Selection, fields: Fields) -> Method:
 class MethodKind:
     """One way to estimate."""
 
-    table: Callable[[Shared, Selection, Fields], Method]
-    tol: float = 1e-3
+    table: Builder
+    rows_table: Builder | None = None  # for several users or taps, if it takes them
+    tol: float | None = 1e-3  # None for the stop that follows from the posterior error
     max_iter: int = 1000
     window: float = 0.0
     floor: float = 0.0
     solves_at: str | None = None
-    selects: bool = True
+    selects: bool = True  # for one row
     tied: bool = False  # to the receiver's noise variance
     any_front_end: bool = False  # whether it takes an offset and a response
-    scouted: bool = False  # whether "map" infers its gain first
     slack: float = 3.0  # filters may leave out gains below this multiple of `tol`
+
+    @property
+    def negligible(self) -> float:
+        """The gain below which a filter may leave a direction out."""
+        return self.slack * (SETTLED if self.tol is None else self.tol)
 
     def build(self, shared: Shared, selection: Selection) -> Method:
         """The method's table."""
-        fields = {"likelihood": shared.likelihood, "window": self.window, "tol": self.tol, "max_iter": self.max_iter}
-        return self.table(shared, selection, fields)
+        fields = {"likelihood": shared.likelihood, "window": self.window, "max_iter": self.max_iter}
+        return self.table(shared, selection, fields | {"tol": -1.0 if self.tol is None else self.tol})
 
     def stopping(self, tol: float | None, max_iter: int | None) -> "MethodKind":
         """Replace the defaults where the caller has chosen."""
         return dataclasses.replace(self, tol=self.tol if tol is None else tol, max_iter=max_iter or self.max_iter)
 
 
-JOINT_METHODS = {  # for several rows
-    "map": MethodKind(joint_table, tol=1e-2, max_iter=100, any_front_end=True),
-    "ep": MethodKind(joint_table, tol=3e-3, max_iter=200, any_front_end=True),
-    "em": MethodKind(joint_em_table, any_front_end=True, slack=0.1),
-    "blmmse": MethodKind(joint_blmmse_table, tied=True, slack=0.0),
-    "ls": MethodKind(joint_ls_table),
-}
 METHODS = {
-    "map": MethodKind(map_table, floor=1.0, solves_at="shift", any_front_end=True),
-    "em": MethodKind(em_table, solves_at="noise", any_front_end=True, scouted=True, slack=0.1),
-    "ep": MethodKind(
-        ep_table, tol=1e-2, max_iter=100, window=16.0, floor=0.01, any_front_end=True, scouted=True, slack=0.3
-    ),
-    "blmmse": MethodKind(blmmse_table, window=16.0, tied=True),
+    "map": MethodKind(solver_table, solver_table, None, 100, solves_at="shift", any_front_end=True),
+    "em": MethodKind(em_table, rows_em_table, solves_at="noise", any_front_end=True, slack=0.1),
+    "ep": MethodKind(solver_table, solver_table, None, 200, window=8.0, any_front_end=True, slack=0.3),
+    "blmmse": MethodKind(blmmse_table, rows_blmmse_table, window=16.0, tied=True, slack=0.0),
     "gamp": MethodKind(gamp_table, max_iter=200, floor=1.0, selects=False),
-    "ls": MethodKind(ls_table, selects=False),
+    "ls": MethodKind(ls_table, rows_ls_table, selects=False),
 }
-SCOUT = METHODS["map"].stopping(1e-2, 60)
 
 
 def method_of(design: Design) -> MethodKind:
     """The method that runs, or a refusal that names another."""
+    kind = METHODS[design.method]
     if design.n_rows == 1:
-        return METHODS[design.method]
+        return kind
     several = "several users" if design.n_taps == 1 else "taps"
-    if design.method not in JOINT_METHODS:
+    if kind.rows_table is None:
         raise ValueError(
             f"method is {design.method!r}, which cannot take {several}; expected 'map', or 'ls' for no training"
         )
@@ -212,4 +145,4 @@ def method_of(design: Design) -> MethodKind:
             f"method is 'blmmse' with {design.n_components} components; with {several} it takes one Gaussian. "
             "Use prior.single_gaussian(), fit one component, or use method='map'"
         )
-    return JOINT_METHODS[design.method]
+    return dataclasses.replace(kind, table=kind.rows_table, selects=True, solves_at=None)

@@ -1,6 +1,8 @@
 """The table of the pilots: a vector, a matrix, or a convolution by FFT."""
 
 import math
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,6 +18,7 @@ from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.runtime.table import Scratch
 
 FFT_PRICE = 2  # an FFT's operation takes about as long as two of a matrix product, which are all fused
+SAME_SEQUENCE = 1e-6  # a difference that rounding to float32 explains
 
 
 def pilot_norm(receiver: Receiver) -> float:
@@ -33,52 +36,96 @@ def interleaved(matrix: Array, real: DTypeLike) -> Array:
     return layout.flat(np.ascontiguousarray(matrix, complex).view(float), real)
 
 
-def fft_length(n_pilots: int, n_users: int, n_taps: int) -> int:
-    """The length of the cheapest FFT for the convolution, or 0 if a matrix is cheaper."""
-    lengths = [m for m in (2 << i for i in range(n_pilots.bit_length() + 1)) if m >= n_taps > 1]
-    prices = {m: FFT_PRICE * flops.convolution(n_users, m, _segments(n_pilots, n_taps, m)[1]) for m in lengths}
-    return min(prices | {0: 0}, key=lambda m: prices.get(m, flops.mix_rows(n_pilots, n_users * n_taps)))
+def cyclic_shifts(receiver: Receiver) -> Array | None:
+    """The delay of each user's pilots against the first's, if they are just that and leave room for all taps."""
+    pilots, p = receiver.pilots.reshape(receiver.n_pilots, -1), receiver.n_pilots
+    if not can_shift(p, receiver.n_users, receiver.n_taps or 1):
+        return None
+    spectra = np.fft.fft(pilots, axis=0)
+    delays = np.fft.ifft(spectra * spectra[:, :1].conj(), axis=0).real.argmax(axis=0)
+    apart = np.diff(np.r_[np.sort(delays), p]).min() >= (receiver.n_taps or 1)
+    misfit = abs(pilots[(np.arange(p)[:, None] - delays) % p, 0] - pilots).max()
+    return delays if apart and misfit <= SAME_SEQUENCE * abs(pilots).max() else None
 
 
-def _segments(n_pilots: int, n_taps: int, length: int) -> tuple[int, int]:
-    overlap = 0 if length == n_pilots else n_taps - 1
-    return overlap, -(-n_pilots // (length - overlap))
+def can_shift(n_pilots: int, n_users: int, n_taps: int) -> bool:
+    """Whether cyclic shifts of one sequence can be one FFT of the whole block."""
+    return n_taps > 1 and n_users * n_taps <= n_pilots and n_pilots & (n_pilots - 1) == 0
 
 
-def pilot_flops(n_pilots: int, n_users: int, n_taps: int) -> tuple[int, int]:
-    """`Pilots.apply` and `adjoint`, for one antenna."""
-    if length := fft_length(n_pilots, n_users, n_taps):
-        count = flops.convolution(n_users, length, _segments(n_pilots, n_taps, length)[1])
-        return count, count
-    rows = n_users * n_taps
-    return flops.vector(n_pilots) if rows == 1 else (flops.mix_rows(n_pilots, rows), flops.mix_rows(rows, n_pilots))
+@dataclass(frozen=True)
+class PilotSizes:
+    """What decides the cheapest form of the pilots."""
 
+    n_pilots: int
+    n_users: int
+    n_taps: int
+    shifted: bool  # whether all users send cyclic shifts of one sequence
 
-def pilot_reals(n_pilots: int, n_users: int, n_taps: int) -> int:
-    """The reals that `pilots_table` holds."""
-    if length := fft_length(n_pilots, n_users, n_taps):
-        return 2 * length * (n_users * _segments(n_pilots, n_taps, length)[1] + LANES)
-    return 2 * n_pilots if n_users * n_taps == 1 else 4 * n_pilots * n_users * n_taps
+    @classmethod
+    def of(cls, receiver: Receiver) -> Self:
+        """Those of a receiver."""
+        return cls(receiver.n_pilots, receiver.n_users, receiver.n_taps or 1, cyclic_shifts(receiver) is not None)
+
+    @property
+    def n_sequences(self) -> int:
+        """The convolutions to add up."""
+        return 1 if self.shifted else self.n_users
+
+    @property
+    def length(self) -> int:
+        """That of the cheapest FFT for the convolution, or 0 if a matrix is cheaper."""
+        p = self.n_pilots
+        lengths = (
+            [p] if self.shifted else [m for m in (2 << i for i in range(p.bit_length() + 1)) if m >= self.n_taps > 1]
+        )
+        prices = {m: FFT_PRICE * flops.convolution(self.n_sequences, m, self.segments(m)[1]) for m in lengths}
+        return min(prices | {0: 0}, key=lambda m: prices.get(m, flops.mix_rows(p, self.n_users * self.n_taps)))
+
+    def segments(self, length: int) -> tuple[int, int]:
+        """Their overlap and their number."""
+        overlap = 0 if length == self.n_pilots else self.n_taps - 1
+        return overlap, -(-self.n_pilots // (length - overlap))
+
+    @property
+    def flops(self) -> tuple[int, int]:
+        """`Pilots.apply` and `adjoint`, for one antenna."""
+        p, rows = self.n_pilots, self.n_users * self.n_taps
+        if length := self.length:
+            count = flops.convolution(self.n_sequences, length, self.segments(length)[1])
+            return count, count
+        return flops.vector(p) if rows == 1 else (flops.mix_rows(p, rows), flops.mix_rows(rows, p))
+
+    @property
+    def reals(self) -> int:
+        """What `pilots_table` holds."""
+        rows = self.n_users * self.n_taps
+        if length := self.length:
+            return 2 * length * (self.n_sequences * self.segments(length)[1] + 1) + 2 * rows
+        return 2 * self.n_pilots if rows == 1 else 4 * self.n_pilots * rows
 
 
 def pilots_table(receiver: Receiver, width: int, real: DTypeLike) -> Pilots:
     """The cheapest form of the normalised pilots."""
-    matrix, p, users, taps = unit_matrix(receiver), receiver.n_pilots, receiver.n_users, receiver.n_taps or 1
-    sizes = {"n_pilots": p, "n_rows": users * taps, "width": width}
+    matrix, sizes = unit_matrix(receiver), PilotSizes.of(receiver)
+    p, users, taps, length = sizes.n_pilots, sizes.n_users, sizes.n_taps, sizes.length
+    common = {"n_pilots": p, "n_rows": users * taps, "width": width}
     if users * taps == 1:
-        return Vector(**sizes, values=interleaved(matrix, real))
-    if not (length := fft_length(p, users, taps)):
-        return Matrix(**sizes, values=interleaved(matrix, real), adjoints=interleaved(matrix.conj().T, real))
-    overlap, count = _segments(p, taps, length)
-    pieces = matrix[(np.arange(count)[:, None] * (length - overlap) + np.arange(length) - overlap) % p, ::taps]
+        return Vector(**common, values=interleaved(matrix, real))
+    if not length:
+        return Matrix(**common, values=interleaved(matrix, real), adjoints=interleaved(matrix.conj().T, real))
+    (overlap, count), delays = sizes.segments(length), cyclic_shifts(receiver)
+    times = (np.arange(count)[:, None] * (length - overlap) + np.arange(length) - overlap) % p
+    pieces = matrix[times, : sizes.n_sequences * taps : taps]
     spectra = layout.fft_order(np.fft.fft(pieces.swapaxes(1, 2))[:, :, None] / length).swapaxes(1, 2)
+    starts = length * np.arange(users) if delays is None else delays
     return Convolution(
-        **sizes,
-        n_users=users,
-        n_taps=taps,
+        **common,
+        n_sequences=sizes.n_sequences,
+        places=(2 * LANES * (starts[:, None] + np.arange(taps))).ravel().astype(np.int64),
         overlap=overlap,
         fft=layout.column_fft_table(length, real),
         spectra=interleaved(spectra, real),
-        channels=Scratch(2 * users * length * LANES),
+        channels=Scratch(2 * sizes.n_sequences * length * LANES),
         segment=Scratch(2 * length * LANES),
     )

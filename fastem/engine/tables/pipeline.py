@@ -1,23 +1,27 @@
 """The table of a whole estimator."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from fastem.engine.tables.design import Design
 from fastem.engine.tables.likelihood import likelihood_table
-from fastem.engine.tables.methods import SCOUT, MethodKind, method_of, start_scale
+from fastem.engine.tables.methods import METHODS, MethodKind, method_of, start_scale
 from fastem.engine.tables.selections import NONE, SelectionKind, selection_kind
-from fastem.engine.tables.shared import Shared, gauge_table
+from fastem.engine.tables.shared import Shared, gains_table
+from fastem.engine.tables.statistic import statistic_start
 from fastem.model.receiver import Receiver
-from fastem.priors.base import Prior
+from fastem.priors.base import ONE_TAP, Prior
 from fastem.priors.path_loss import UNKNOWN
 from fastem_kernels.entry.pipeline import Pipeline
 from fastem_kernels.method.base import Method
 from fastem_kernels.method.em import LeastSquares
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.selection.base import Selection, Single
-from fastem_kernels.solver.gain import AUTO, Gains, OneGain
+from fastem_kernels.solver.gain import AUTO
+from fastem_kernels.solver.solver import Solver
+from fastem_kernels.solver.start import Start
 
 
 def selection_of(design: Design) -> SelectionKind:
@@ -36,59 +40,75 @@ def check_front_end(design: Design) -> None:
         raise ValueError(f"selection is 'exact', which cannot take {what}; expected 'fast', with 'map', 'ep' or 'em'")
 
 
-def _pipeline(
-    gauge: Gains, selection: Selection, method: Method, scout: Method | None, n_users: int, **fields: Any
-) -> Pipeline:
-    width = method.likelihood.pilots.width * method.likelihood.pilots.n_rows
+def _pipeline(start: Start, selection: Selection, method: Method, solver: Solver | None, **fields: Any) -> Pipeline:
+    rows, width = method.likelihood.pilots.n_rows, method.likelihood.pilots.width
+    mixture = solver.rows.mixture if solver else None
+    reporting = mixture if solver is method or rows > 1 else None
+    scoring = mixture.selection if mixture and rows == 1 else selection
     return Pipeline(
         **fields,
         likelihood=method.likelihood,
-        gauge=gauge,
+        start=start,
         selection=selection,
         method=method,
-        scout=scout or method,
-        has_scout=scout is not None,
-        statistic=Scratch(2 * width),
-        estimate=Scratch(2 * width),
-        variance=Scratch(width),
-        scores=DoubleScratch(selection.n_components),
-        n_users=n_users,
-        gains=DoubleScratch(n_users),
+        solver=solver or method,
+        needs_solver=solver not in (None, method),
+        solver_selection=scoring,
+        components=reporting.chosen if reporting else DoubleScratch(0),
+        component_stride=reporting.keep if reporting else 0,
+        statistic=Scratch(2 * rows * width),
+        estimate=Scratch(2 * rows * width),
+        variance=Scratch(rows * width),
+        scores=DoubleScratch(max(selection.n_components, scoring.n_components)),
+        n_users=start.gains.n_users,
+        gains=DoubleScratch(start.gains.n_users),
     )
 
 
-def assemble(design: Design, method: MethodKind, prior: Prior, receiver: Receiver) -> Pipeline:
+def _solver(shared: Shared, kind: MethodKind, method: Method, selection: Selection, tied: bool) -> Solver | None:
+    """What infers the gains. A method with no use for the prior gets one only where they are inferred by default."""
+    solver: Any = method if isinstance(method, Solver) else getattr(method, "solver", None)
+    if solver or tied or not (kind.selects or shared.prior.path_loss):
+        return solver
+    if not kind.selects:
+        fast = selection_kind(dataclasses.replace(shared.design, selection="fast"))
+        selection = shared.conditional[0] if shared.conditional else fast.table(shared)
+    solver = METHODS["map"].build(shared, selection)
+    return solver
+
+
+def assemble(design: Design, kind: MethodKind, prior: Prior, receiver: Receiver) -> Pipeline:
     """Build every table of an estimator."""
-    shared = Shared(design, prior, receiver, method.solves_at, method.floor, method.tol * method.slack)
-    kind = selection_of(design)
-    selection = shared.conditional[0] if method.selects and shared.conditional else kind.table(shared)
-    tied = method.tied or kind.tied
-    scout = SCOUT.build(shared, selection) if method.scouted and not tied else None
-    solver = method.build(shared, selection)
-    if design.n_rows == 1:
-        gauge: Gains = OneGain(likelihood=shared.likelihood, gauge=shared.gauge)
-    else:  # the rows choose for themselves, as they iterate
-        joint: Any = getattr(solver, "joint", solver)
-        gauge, selection = joint.rows.gains, Single(n_components=1)
-    units = {
-        "default_gain": AUTO if prior.path_loss and not tied else 1.0,
-        "noise_var": receiver.noise_var,
-        "amplitude": prior.power**0.5,
-    }
-    return _pipeline(gauge, selection, solver, scout, design.n_users, **units, tied=tied)
+    shared, selecting = (
+        Shared(design, prior, receiver, kind.solves_at, kind.floor, kind.negligible),
+        selection_of(design),
+    )
+    selection = shared.conditional[0] if kind.selects and shared.conditional else selecting.table(shared)
+    method, tied = kind.build(shared, selection), kind.tied or selecting.tied
+    solver = _solver(shared, kind, method, selection, tied)
+    return _pipeline(
+        solver.start if solver else statistic_start(shared.gains, receiver, shared.real, prior.adapts),
+        selection if design.n_rows == 1 else Single(n_components=1),  # several rows choose as they iterate
+        method,
+        solver,
+        default_gain=AUTO if prior.path_loss and not tied else 1.0,
+        noise_var=receiver.noise_var,
+        amplitude=prior.power**0.5,
+        tied=tied,
+    )
 
 
 def front_pipeline(receiver: Receiver, n: int, power: float) -> Pipeline:
     """A float32 pipeline with no prior: the statistic, and A†r."""
     likelihood = likelihood_table(receiver, n, power, 0.0, np.float32)
-    gauge = OneGain(likelihood=likelihood, gauge=gauge_table(likelihood, receiver, UNKNOWN, np.dtype(np.float32)))
+    gains = gains_table(likelihood, receiver, UNKNOWN, ONE_TAP, 1.0)
+    start = statistic_start(gains, receiver, np.float32, trained=True)
     method = LeastSquares(likelihood=likelihood, window=0.0, tol=0.0, max_iter=1, start_scale=start_scale(receiver))
     return _pipeline(
-        gauge,
+        start,
         Single(n_components=1),
         method,
         None,
-        1,
         default_gain=1.0,
         noise_var=1.0,
         amplitude=power**0.5,

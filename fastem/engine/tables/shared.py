@@ -1,33 +1,59 @@
 """The tables that a selection and a method share. Each is built when first asked for."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from fastem.common.checks import Array
 from fastem.engine.tables.design import Design
 from fastem.engine.tables.likelihood import likelihood_table, normalised, unit_pilots
-from fastem.engine.tables.statistic import statistic_table, typical_shifts
+from fastem.engine.tables.statistic import typical_shifts
 from fastem.engine.tables.structure import with_states
 from fastem.model.laws import law_of
 from fastem.model.receiver import Receiver
-from fastem.priors.base import Prior
+from fastem.priors.base import Delays, Prior
 from fastem.priors.covariance import Covariances
 from fastem.priors.covariance.full import dense_table
 from fastem.priors.mixture import mixture_of
 from fastem.priors.path_loss import UNKNOWN, PathLoss
 from fastem_kernels.output.likelihood import Likelihood
+from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.selection.base import Selection
 from fastem_kernels.selection.fast import scoring_spread
-from fastem_kernels.solver.gain import Gauge
+from fastem_kernels.solver.gain import Gains
 from fastem_kernels.structure.base import Structure
 from fastem_kernels.structure.root import Root
 
+Fields = dict[str, Any]
 
-def gauge_table(likelihood: Likelihood, receiver: Receiver, path_loss: PathLoss, real: np.dtype) -> Gauge:
-    """The statistic, and the distribution under which gains are inferred."""
-    statistic = statistic_table(likelihood, receiver, real)
-    return Gauge(statistic=statistic, **path_loss._asdict())
+
+def rooms(kind: type[Scratch], size: int, *names: str) -> Fields:
+    """Scratch areas of one size."""
+    return {name: kind(size) for name in names}
+
+
+def gains_table(
+    likelihood: Likelihood,
+    receiver: Receiver,
+    path_loss: PathLoss,
+    delays: Delays,
+    fading: float,
+) -> Gains:
+    """The distribution under which gains are inferred."""
+    return Gains(
+        **path_loss._asdict(),
+        **rooms(DoubleScratch, likelihood.pilots.n_rows, "rows", "powers"),
+        likelihood=likelihood,
+        n_users=receiver.n_users,
+        n_taps=len(delays.profile),
+        fading=fading,
+        tap_centres=np.array(delays.centres),
+        tap_variances=np.array(delays.variances),
+        profile=np.array(delays.profile),
+        users=DoubleScratch(receiver.n_users),
+        seen=DoubleScratch(receiver.n_users),
+    )
 
 
 class Shared:
@@ -46,9 +72,16 @@ class Shared:
         self.likelihood = likelihood_table(receiver, design.n, prior.power, floor, self.real)
 
     @cached_property
-    def gauge(self) -> Gauge:
-        """One row's statistic and gain."""
-        return gauge_table(self.likelihood, self.receiver, self.prior.path_loss or UNKNOWN, self.real)
+    def gains(self) -> Gains:
+        """The gain of each row."""
+        prior = self.prior
+        return gains_table(
+            self.likelihood,
+            self.receiver,
+            prior.path_loss or UNKNOWN,
+            prior.delays,
+            prior.fading(),
+        )
 
     @cached_property
     def conditional(self) -> tuple[Selection, Structure, Root] | None:
@@ -80,7 +113,7 @@ class Shared:
 
     def _filters(self, shift: float | None) -> Structure:
         if self.design.dense:
-            return dense_table(self.covariances, self.real, shift, self.negligible)
+            return dense_table(self.covariances, self.real, shift, 0.0 if self.design.double else self.negligible)
         return self.covariances.table(self.real)
 
     @cached_property

@@ -12,10 +12,12 @@ from fastem.model.quantizer import Quantizer
 from fastem.model.receiver import Receiver
 from fastem_kernels.numerics import flops, layout
 from fastem_kernels.output.likelihood import Likelihood
-from fastem_kernels.output.statistic import NEWTON_PASSES, Desaturated, Newton, Statistic
+from fastem_kernels.output.statistic import Desaturated, Newton, Statistic
 from fastem_kernels.runtime.image import Image
 from fastem_kernels.runtime.slot import CompiledSlot
 from fastem_kernels.runtime.table import Scratch
+from fastem_kernels.solver.gain import Gains
+from fastem_kernels.solver.start import FromStatistic
 
 LOG_NOISE_GRID = np.linspace(np.log(1e-6), np.log(300.0), 36)
 DRAWS = 4096
@@ -56,7 +58,12 @@ def _calibration(pilot_bytes: bytes) -> Array:
     return np.ravel(table)
 
 
-def statistic_table(likelihood: Likelihood, receiver: Receiver, real: DTypeLike) -> Statistic:
+def newton_passes(one_bit: bool, trained: bool) -> int:
+    """Several bits start close enough for one pass. A network was `trained` on two."""
+    return 2 if one_bit or trained else 1
+
+
+def statistic_table(likelihood: Likelihood, receiver: Receiver, real: DTypeLike, trained: bool) -> Statistic:
     """The cheapest statistic that serves this front end."""
     adc, width, pilots = likelihood.adc, likelihood.pilots.width, unit_pilots(receiver)
     response = unit_response(receiver, adc.n_antennas)[0]
@@ -70,9 +77,11 @@ def statistic_table(likelihood: Likelihood, receiver: Receiver, real: DTypeLike)
             grid_size=len(LOG_NOISE_GRID),
             powers=layout.rows(abs(response) ** 2, real),
         )
+    n_passes = newton_passes(not adc.level, trained)
     return Newton(
         likelihood=likelihood,
-        flops=flops.newton(width, NEWTON_PASSES, adc.offset > 0),
+        flops=flops.newton(width, n_passes, adc.offset > 0),
+        n_passes=n_passes,
         derivatives=derivatives_table(likelihood, receiver, real),
         n_levels=len(receiver.quantizer.levels),
         bias=layout.planes(
@@ -83,13 +92,20 @@ def statistic_table(likelihood: Likelihood, receiver: Receiver, real: DTypeLike)
     )
 
 
+def statistic_start(gains: Gains, receiver: Receiver, real: DTypeLike, trained: bool) -> FromStatistic:
+    """The start of one row."""
+    return FromStatistic(gains=gains, statistic=statistic_table(gains.likelihood, receiver, real, trained))
+
+
 def typical_shifts(
     receiver: Receiver, power: float, floor: float, real: DTypeLike, gain: float = 1.0
 ) -> tuple[float, float]:
     """The `spread` and `shift` that the statistic finds in a white channel of this power and gain."""
     rng, n = np.random.default_rng(0), receiver.n_antennas or PROBE_ANTENNAS
+    if receiver.response is not None:  # its phases change no distribution, and so must not change this draw
+        receiver = receiver.replace(response=abs(receiver.response))
     likelihood = likelihood_table(receiver, n, power, floor, real)
-    statistic = statistic_table(likelihood, receiver, real)
+    statistic = statistic_table(likelihood, receiver, real, False)
     r = receiver.observe(
         rng.standard_normal((*receiver.row_shape, 2 * n)).view(complex) * np.sqrt(gain * power / 2), rng
     )

@@ -60,7 +60,10 @@ def dense_cost(n: int, count: int, rank: int, double: bool, filtered: bool, mirr
     analysis = padded(rank) // LANES * (panel + 2 * LANES)
     synthesis = width // LANES * flops.panel(-(-rank // 4) * 4, mirrored)
     return PathCost(
-        shrink=(width // LANES * panel if filtered else analysis + synthesis) + 2 * mirror,
+        shrink=(
+            width // LANES * panel if filtered and padded(rank) + -(-rank // 4) * 4 >= width else analysis + synthesis
+        )
+        + 2 * mirror,
         freedom=width + LANES,
         score=padded(rank) // LANES * (panel + flops.scored_panel(double)) + LANES,
         scored=mirror,

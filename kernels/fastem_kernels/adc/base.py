@@ -2,7 +2,7 @@
 
 from fastem_kernels.numerics.algebra import padded
 from fastem_kernels.runtime.memory import Reals
-from fastem_kernels.runtime.simd import LANES, Vec, first_lanes, like, load, store, total
+from fastem_kernels.runtime.simd import LANES, Vec, first_lanes, like, load, store
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch, Table, virtual
 
@@ -13,7 +13,7 @@ class Adc(Table):
     """The observation r = Q(y + D + noise) of a signal y (P, N), with a known offset D.
 
     `samples` and `offsets` have 2P rows of `width` numbers: real, then imaginary parts, for each pilot.
-    A subclass supplies `admit`, `noise_floor` and the elementwise `step` and `log_mass`.
+    A subclass supplies `admit`, `noise_floor` and the elementwise `step` and `coarse_step`.
     """
 
     n_antennas: int
@@ -24,9 +24,8 @@ class Adc(Table):
     live: Reals  # 1 for each antenna whose samples count, 0 for the dead and the padding
     first_live: int
     admit_flops: int
-    step_flops: int  # for one real sample, as are the next two
-    rough_flops: int
-    mass_flops: int
+    step_flops: int  # for one real sample, as is the next
+    coarse_flops: int
     samples: Scratch
 
     @virtual
@@ -47,12 +46,8 @@ class Adc(Table):
         """
         raise NotImplementedError
 
-    def rough_step(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> tuple[Vec, Vec]:
-        """`step` for the solvers, whose curvature may be rough far on the wrong side."""
-        return self.step(slot, i, mean, precision)
-
-    def log_mass(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> Vec:
-        """The log-likelihood of samples i…i+15."""
+    def coarse_step(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> tuple[Vec, Vec]:
+        """`step` for the solver, to a small share of a deviation."""
         raise NotImplementedError
 
     @virtual
@@ -64,16 +59,30 @@ class Adc(Table):
         """
         width, scale = padded(self.n_antennas), like(block, precision)
         for row in range(2 * self.n_pilots):
-            store(block, row * LANES, self.rough_step(slot, row * width + n, load(block, row * LANES), scale)[0])
+            store(block, row * LANES, self.step(slot, row * width + n, load(block, row * LANES), scale)[0])
 
     @virtual
     def curvatures(self, slot: Slot, n: int, precision: float, block: Reals, out: Reals) -> None:
         """As `slopes`, with the curvatures in the block `out`."""
         width, scale = padded(self.n_antennas), like(block, precision)
         for row in range(2 * self.n_pilots):
-            slope, curvature = self.rough_step(slot, row * width + n, load(block, row * LANES), scale)
+            slope, curvature = self.coarse_step(slot, row * width + n, load(block, row * LANES), scale)
             store(block, row * LANES, slope)
             store(out, row * LANES, curvature)
+
+    @virtual
+    def cavities(self, slot: Slot, n: int, means: Reals, precisions: Reals, slopes: Reals, curvatures: Reals) -> None:
+        """`coarse_step` on the block of antennas n…n+15, each sample with its own Gaussian."""
+        width = padded(self.n_antennas)
+        for row in range(2 * self.n_pilots):
+            i = row * LANES
+            slope, curvature = self.coarse_step(slot, row * width + n, load(means, i), load(precisions, i))
+            store(slopes, i, slope)
+            store(curvatures, i, curvature)
+
+    @virtual
+    def nearest_edges(self, slot: Slot, n: int, means: Reals, out: Reals) -> None:
+        """Write the edge of each sample's cell that is nearest to its mean, unless all are zero."""
 
     @virtual
     def respond(self, slot: Slot, mean: Reals, precision: Reals, slope: Reals, curvature: Reals) -> None:
@@ -86,14 +95,3 @@ class Adc(Table):
                 store(slope, i, first_lanes(first, self.n_antennas - n))
                 store(curvature, i, first_lanes(second, self.n_antennas - n))
         slot.e_flops += 2 * self.n_pilots * width * self.step_flops
-
-    @virtual
-    def log_likelihood(self, slot: Slot, mean: Reals, precision: Reals) -> float:
-        """The sum of `log_mass` over all samples."""
-        width, sums = padded(self.n_antennas), like(mean, 0.0)
-        for row in range(2 * self.n_pilots):
-            for n in range(0, width, LANES):
-                i = row * width + n
-                sums += first_lanes(self.log_mass(slot, i, load(mean, i), load(precision, i)), self.n_antennas - n)
-        slot.e_flops += 2 * self.n_pilots * width * (self.mass_flops + 1) + LANES
-        return total(sums)

@@ -2,7 +2,7 @@
 
 from fastem_kernels.adc.base import TOLERANCE, Adc
 from fastem_kernels.numerics.algebra import padded
-from fastem_kernels.numerics.special import log_cdf, truncated
+from fastem_kernels.numerics.special import coarse_truncated, truncated
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import (
     LANES,
@@ -76,8 +76,16 @@ class FewBit(Adc):
         shift, curvature, _, _ = truncated(start, width, True)
         return sign * shift, minimum(maximum(curvature, 0.0), 1.0)
 
-    def log_mass(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> Vec:
-        """The log-probability of the cell."""
-        _, start, width = self.cell(slot, i, mean, precision)
-        _, _, point, ratio = truncated(start, width, False)
-        return log_cdf(-point, ratio)
+    def coarse_step(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> tuple[Vec, Vec]:
+        """In half the operations."""
+        sign, start, width = self.cell(slot, i, mean, precision)
+        shift, curvature = coarse_truncated(start, width)
+        return sign * shift, minimum(absolute(curvature), 1.0)
+
+    def nearest_edges(self, slot: Slot, n: int, means: Reals, out: Reals) -> None:
+        """The lower or the upper one."""
+        for row in range(2 * self.n_pilots):
+            i, mean = row * padded(self.n_antennas) + n, load(means, row * LANES)
+            lower, upper = load(slot[self.lower], i), load(slot[self.upper], i)
+            store(out, row * LANES, if_less(mean - lower, upper - mean, lower, upper))
+        slot.e_flops += 4 * self.n_pilots * LANES

@@ -2,7 +2,7 @@
 
 from fastem_kernels.adc.base import TOLERANCE, Adc
 from fastem_kernels.numerics.algebra import padded
-from fastem_kernels.numerics.special import log_cdf, mills, quick_mills, rough_curvature, rough_mills
+from fastem_kernels.numerics.special import coarse_curvature, coarse_mills, quick_mills
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import (
     LANES,
@@ -54,30 +54,42 @@ class OneBit(Adc):
         ratio, gap = quick_mills(self.margin(slot, i, mean) * (sign * precision))
         return sign * ratio, minimum(ratio * gap, 1.0)
 
-    def rough_step(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> tuple[Vec, Vec]:
-        """The same, in two thirds of the instructions."""
-        sign = load(slot[self.samples], i)
-        x = self.margin(slot, i, mean) * (sign * precision)
-        ratio = rough_mills(x)
-        return sign * ratio, rough_curvature(x, ratio)
-
-    def curvatures(self, slot: Slot, n: int, precision: float, block: Reals, out: Reals) -> None:
-        """`rough_step` in three short loops, so that the CPU has more samples in flight."""
+    def slopes(self, slot: Slot, n: int, precision: float, block: Reals) -> None:
+        """In three short loops, so that the CPU has more samples in flight."""
         width, scale, signs = padded(self.n_antennas), like(block, precision), slot[self.samples][n:]
         for row in range(2 * self.n_pilots):
             margin = self.margin(slot, row * width + n, load(block, row * LANES))
             store(block, row * LANES, margin * (load(signs, row * width) * scale))
         for i in range(0, 2 * self.n_pilots * LANES, LANES):
-            store(out, i, rough_mills(load(block, i)))
+            store(block, i, coarse_mills(load(block, i)))
+        for row in range(2 * self.n_pilots):
+            store(block, row * LANES, load(signs, row * width) * load(block, row * LANES))
+
+    def curvatures(self, slot: Slot, n: int, precision: float, block: Reals, out: Reals) -> None:
+        """With the coarse λ."""
+        width, scale, signs = padded(self.n_antennas), like(block, precision), slot[self.samples][n:]
+        for row in range(2 * self.n_pilots):
+            margin = self.margin(slot, row * width + n, load(block, row * LANES))
+            store(block, row * LANES, margin * (load(signs, row * width) * scale))
+        self.from_margins(signs, block, out)
+
+    def cavities(self, slot: Slot, n: int, means: Reals, precisions: Reals, slopes: Reals, curvatures: Reals) -> None:
+        """With the coarse λ."""
+        width, signs = padded(self.n_antennas), slot[self.samples][n:]
+        for row in range(2 * self.n_pilots):
+            margin = self.margin(slot, row * width + n, load(means, row * LANES))
+            store(slopes, row * LANES, margin * (load(signs, row * width) * load(precisions, row * LANES)))
+        self.from_margins(signs, slopes, curvatures)
+
+    def from_margins(self, signs: Reals, block: Reals, out: Reals) -> None:
+        """Replace x in the block by the slope, and write the curvature."""
+        width = padded(self.n_antennas)
+        for i in range(0, 2 * self.n_pilots * LANES, LANES):
+            store(out, i, coarse_mills(load(block, i)))
         for row in range(2 * self.n_pilots):
             x, ratio = load(block, row * LANES), load(out, row * LANES)
             store(block, row * LANES, load(signs, row * width) * ratio)
-            store(out, row * LANES, rough_curvature(x, ratio))
-
-    def log_mass(self, slot: Slot, i: int, mean: Vec, precision: Vec) -> Vec:
-        """log Φ(x)."""
-        x = self.margin(slot, i, mean) * (load(slot[self.samples], i) * precision)
-        return log_cdf(x, mills(x)[0])
+            store(out, row * LANES, coarse_curvature(x, ratio))
 
 
 class OffsetOneBit(OneBit):
@@ -96,3 +108,8 @@ class OffsetOneBit(OneBit):
     def margin(self, slot: Slot, i: int, mean: Vec) -> Vec:
         """The threshold is −D."""
         return mean + load(slot[self.scaled_offsets], i)
+
+    def nearest_edges(self, slot: Slot, n: int, means: Reals, out: Reals) -> None:
+        """Each sample has one."""
+        for row in range(2 * self.n_pilots):
+            store(out, row * LANES, -load(slot[self.scaled_offsets], row * padded(self.n_antennas) + n))

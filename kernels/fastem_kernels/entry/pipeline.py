@@ -10,7 +10,8 @@ from fastem_kernels.runtime.simd import is_double
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, table_view, virtual
 from fastem_kernels.selection.base import Selection
-from fastem_kernels.solver.gain import AUTO, Gains
+from fastem_kernels.solver.gain import AUTO
+from fastem_kernels.solver.start import Start
 
 # The status codes of fastem.h. None is 0, which is what a C callback returns if it fails.
 OK, NOT_CONVERGED = 1, 2
@@ -23,11 +24,14 @@ class Pipeline(Table):
     """Reads, selects, solves and writes. It is never changed, so threads can share it."""
 
     likelihood: Likelihood
-    gauge: Gains
+    start: Start
     selection: Selection
     method: Method
-    scout: Method  # infers the gain for a method that cannot
-    has_scout: int
+    solver: Method  # infers the gains for a method that cannot; else the method itself
+    needs_solver: int
+    solver_selection: Selection  # for a method that has none
+    components: DoubleScratch  # where the solver leaves each row's
+    component_stride: int  # 0 if `slot.component` holds the one
     n_users: int
     default_gain: float  # 1 or AUTO
     noise_var: float  # the receiver's
@@ -76,16 +80,20 @@ class Pipeline(Table):
                 return BAD_NOISE
         if not 0 < noise_var < math.inf or (self.tied and noise_var != self.noise_var):
             return BAD_NOISE
-        slot.noise_var, slot.inferring, slot.length_variance, slot.unseen = noise_var, int(inferring), 0.0, 0.0
-        return OK if self.gauge.begin(slot, gains, slot[self.statistic]) else BAD_OBSERVATION
+        slot.noise_var, slot.inferring, slot.length_variance = noise_var, int(inferring), 0.0
+        if not self.start.gains.begin(slot, gains):
+            return BAD_OBSERVATION
+        self.start.prepare(slot, slot[self.statistic])
+        return OK
 
     @virtual
     def select(self, slot: Slot, window: float) -> None:
-        """Score the components, at the gain that the scout finds if there is one."""
+        """Score the components, at the gains that the solver finds if the method cannot."""
         z, scores = slot[self.statistic], slot[self.scores]
-        if slot.inferring and self.has_scout:
-            slot.component = self.selection.choose(slot, z, 0.0, scores)
-            self.scout.solve(slot, z, scores, slot[self.estimate])
+        if slot.inferring and self.needs_solver:
+            slot.component = self.solver_selection.choose(slot, z, self.solver.window, scores)
+            self.solver.solve(slot, z, scores, slot[self.estimate])
+            self.prepare(slot, slot.noise_var, slot[self.start.gains.users])
         slot.component = self.selection.choose(slot, z, window, scores)
 
     @virtual
@@ -109,7 +117,11 @@ class Pipeline(Table):
         """Write the last estimate's error variance, its gains, and its `REPORT` with each row's component."""
         report[0], report[1] = slot.n_iter, slot.converged
         report[2], report[3], report[4] = slot.selection_flops, slot.e_flops, slot.m_flops
-        self.gauge.report(slot, gains, report[5:])
+        for user in range(self.n_users):
+            gains[user] = slot[self.start.gains.users][user]
+        for row in range(self.likelihood.pilots.n_rows):
+            stride = self.component_stride
+            report[5 + row] = int(slot[self.components][row * stride]) if stride else slot.component
         return OK if self.error(slot, err_var) else NOT_FINITE
 
     @virtual
@@ -120,7 +132,7 @@ class Pipeline(Table):
         scale, limit, finite = self.amplitude * math.sqrt(slot.gain), (1e308 if is_double(h) else 3e38), True
         for _ in range(self.likelihood.pilots.n_rows):
             for n in range(self.likelihood.adc.n_antennas):
-                doubt = slot.unseen + slot.length_variance * (h[n] * h[n] + h[width + n] * h[width + n])
+                doubt = slot.length_variance * (h[n] * h[n] + h[width + n] * h[width + n])
                 value = (variance[n] + doubt) * scale * scale
                 out[n] = value
                 finite &= value < limit

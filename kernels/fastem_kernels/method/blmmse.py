@@ -2,8 +2,8 @@
 
 import math
 
+from fastem_kernels.denoiser.mixing import absorb
 from fastem_kernels.method.base import Method
-from fastem_kernels.method.mixing import absorb
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import copy, fill, padded, panel_product
 from fastem_kernels.output.observation import interleave

@@ -3,7 +3,6 @@
 import math
 
 from fastem_kernels.method.base import Method
-from fastem_kernels.method.length import longest
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import combine, dot, fill, settle
 from fastem_kernels.numerics.fourier import Dft
@@ -18,6 +17,8 @@ DAMPING = 0.4
 # A is far from the independent matrix that GAMP assumes, and its variances turn too hopeful at high
 # SNR, until it diverges. They are held above this share of one antenna's error.
 DOUBT = 0.1
+NOISELESS = 0.01  # the noise of a sample, over its power, below which signs vouch for no more than the prior's length
+LONGEST = 4.0  # over the prior's RMS length
 
 
 class Gamp(Method):
@@ -61,11 +62,7 @@ class Gamp(Method):
             damping = DAMPING
             variance += damping * (self.denoise(slot, pseudo, spread, update) - variance)
             # The power is known. At high SNR nothing else holds the length.
-            scale = min(
-                min(longest(self.likelihood.adc, slot), 4 * math.sqrt(n))
-                / math.sqrt(max(dot(update, update, size), 1e-30)),
-                1.0,
-            )
+            scale = min(self.longest(slot) / math.sqrt(max(dot(update, update, size) / n, 1e-30)), 1.0)
             combine(1 - damping, x, damping * scale, update, x, size)
             combine(scale / math.sqrt(n), update, 0.0, update, update, size)
             self.dft.transform(slot, update, 1)
@@ -77,6 +74,11 @@ class Gamp(Method):
             size >> 1, self.likelihood.adc.n_pilots, TERMS, self.dft.flops, is_double(h)
         )
         slot.e_flops, slot.m_flops = slot.e_flops + slot.n_iter * output, slot.m_flops + slot.n_iter * rest
+
+    def longest(self, slot: Slot) -> float:
+        """The greatest RMS amplitude that the estimate may take."""
+        adc = self.likelihood.adc
+        return LONGEST if adc.level else min(1 + slot.noise * adc.n_pilots / NOISELESS, LONGEST)
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
         """GAMP's own posterior variance."""

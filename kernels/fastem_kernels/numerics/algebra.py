@@ -158,3 +158,25 @@ def scale(a: float, x: Reals, out: Reals, size: int) -> None:
     """out ← a x, in `size` operations."""
     for i in range(0, size, LANES):
         store(out, i, load(x, i) * a)
+
+
+@kernel
+def packed(i: int, j: int) -> int:
+    """Where entry (i, j) of a symmetric matrix lies in its lower triangle, stored row by row."""
+    return (max(i, j) * (max(i, j) + 1) >> 1) + min(i, j)
+
+
+@kernel
+def mix_real_rows(matrix: Reals, n_out: int, n_in: int, x: Reals, x_row: int, y: Reals, y_row: int) -> None:
+    """y ← matrix · x for 16 lanes, four rows at a time. Rows past the last are computed as that one again."""
+    for i in range(0, n_out, 4):
+        i1, i2, i3 = min(i + 1, n_out - 1), min(i + 2, n_out - 1), min(i + 3, n_out - 1)
+        m0, m1, m2, m3 = matrix[i * n_in :], matrix[i1 * n_in :], matrix[i2 * n_in :], matrix[i3 * n_in :]
+        y0 = y1 = y2 = y3 = like(x, 0.0)
+        for j in range(n_in):
+            row = load(x, j * x_row)
+            y0, y1, y2, y3 = y0 + row * m0[j], y1 + row * m1[j], y2 + row * m2[j], y3 + row * m3[j]
+        store(y, i3 * y_row, y3)
+        store(y, i2 * y_row, y2)
+        store(y, i1 * y_row, y1)
+        store(y, i * y_row, y0)

@@ -36,11 +36,6 @@ def quick_mills(double: bool) -> int:
     return mills(double) if double else 37
 
 
-def rough_mills(double: bool) -> int:
-    """One lane of `special.rough_mills`."""
-    return mills(double) if double else 28
-
-
 @kernel
 def truncated(double: bool, quick: bool) -> int:
     """One lane of `special.truncated`."""
@@ -76,16 +71,22 @@ def whitening(size: int) -> int:
     return (4 * (size + LANES) + 4) * size
 
 
-def adc(sign: bool, offset: bool, double: bool) -> tuple[int, int, int]:
-    """`Adc.admit`, `step` and `log_mass`, for one real sample."""
+class Steps(NamedTuple):
+    """`Adc.admit`, `step`, `slopes` and `curvatures`, for one real sample."""
+
+    admit: int
+    step: int
+    slope: int
+    coarse: int
+
+
+def adc(sign: bool, offset: bool, double: bool) -> Steps:
+    """The operations of a quantizer."""
     if sign:
-        return int(offset), quick_mills(double) + 4 + offset, mills(double) + log(double) + 6 + offset
-    return 3 + 3 * offset, truncated(double, True) + 6, truncated(double, False) + log(double) + 9
-
-
-def rough_step(sign: bool, offset: bool, double: bool) -> int:
-    """`Adc.rough_step`, for one real sample."""
-    return rough_mills(double) + 5 + offset if sign else adc(sign, offset, double)[1]
+        coarse = mills(double) if double else 19
+        return Steps(offset, quick_mills(double) + 4 + offset, coarse + 3 + offset, coarse + 5 + offset)
+    step = truncated(double, True) + 6
+    return Steps(3 + 3 * offset, step, step, step if double else 75)
 
 
 def vector(n_pilots: int) -> tuple[int, int]:
@@ -99,43 +100,35 @@ def mix_rows(n_out: int, n_in: int) -> int:
     return (n_out + (n_out & 1)) * (8 * n_in + 2)
 
 
-def convolution(n_users: int, size: int, n_segments: int) -> int:
+def convolution(n_sequences: int, size: int, n_segments: int) -> int:
     """`Convolution.apply` or `adjoint`, for one antenna."""
-    return (n_users + n_segments) * fft(size) + 8 * n_users * n_segments * size
+    return (n_sequences + n_segments) * fft(size) + 8 * n_sequences * n_segments * size
 
 
 class Passes(NamedTuple):
     """The passes over all samples."""
 
-    rough_step: int  # the quantizer's alone. The compiler drops a curvature that is not used, but it counts.
     signal: int
     matched: int
     e_step: int
     derivatives: int
 
 
-def passes(width: int, n_pilots: int, n_rows: int, pilots: tuple[int, int], step: int, ideal: bool) -> Passes:
-    """From the counts of `Pilots.apply` and `adjoint` for one antenna, and of `Adc.step` for one real sample."""
-    turning, steps = 0 if ideal else 6 * n_rows, 2 * n_pilots * width * step
+def passes(width: int, n_pilots: int, n_rows: int, pilots: tuple[int, int], steps: Steps, ideal: bool) -> Passes:
+    """From the counts of `Pilots.apply` and `adjoint` for one antenna."""
+    turning, samples = 0 if ideal else 6 * n_rows, 2 * n_pilots * width
     matched = width * (pilots[1] + turning + 2 * n_rows)
     signal = width * (pilots[0] + turning)
-    e_step = signal + steps + matched
-    return Passes(steps, signal, matched, e_step, derivatives(width, n_pilots, e_step, ideal))
+    blocks = width * (8 * n_pilots + 5) + (0 if ideal else turn_blocks(width, 1))
+    return Passes(
+        signal, matched, signal + samples * steps.slope + matched, signal + samples * steps.coarse + matched + blocks
+    )
 
 
-def turn(width: int) -> int:
-    """`Response.turn` on one row, and `turn_blocks`."""
-    return 6 * width + turn_blocks(width)
-
-
-def derivatives(width: int, n_pilots: int, e_step: int, ideal: bool) -> int:
-    """`Derivatives.at`."""
-    return e_step + width * (8 * n_pilots + 5) + (0 if ideal else turn_blocks(width))
-
-
-def turn_blocks(width: int) -> int:
+@kernel
+def turn_blocks(width: int, rows: int) -> int:
     """`Response.turn_blocks`."""
-    return 22 * width
+    return width * (7 + 8 * rows * (rows + 1))
 
 
 def desaturated(width: int, ideal: bool) -> int:
@@ -243,18 +236,6 @@ def em_iteration(width: int) -> int:
 
 
 @kernel
-def map_steps(width: int, n_steps: int) -> int:
-    """`Descent.iterate`, beside its pass and its preconditioner."""
-    return 6 * width + LANES + n_steps * (92 * width + 11 * LANES + (n_steps > 1) * (26 * width + LANES))
-
-
-@kernel
-def ep_passes(samples: int) -> tuple[int, int, int]:
-    """`Ep.sum_sites`, `form_cavities` and `update_sites`."""
-    return 10 * samples, 18 * samples, 13 * samples
-
-
-@kernel
 def blmmse_filter(width: int, columns: int) -> int:
     """One component of `Blmmse`."""
     return width // LANES * panel(columns, False) + absorb(width)
@@ -268,9 +249,50 @@ def gamp_iteration(width: int, n_pilots: int, terms: int, dft: int, double: bool
 
 
 @kernel
-def sites(size: int, width: int, step: int) -> tuple[int, int, int, int]:
-    """`Sites.update`, `project`, `advance` and `jump` on `size` real samples, beside the pilots."""
-    return (12 + step) * size + 2 * width + LANES, 15 * size + 6 * LANES, 8 * size, 3 * size
+def refit(length: int, step: int) -> int:
+    """`Sites.refit` on a block of this length."""
+    return (52 + step) * length + 4 * LANES
+
+
+@kernel
+def refit_pooled(length: int, step: int, gauged: bool) -> int:
+    """`Sites.refit_pooled`."""
+    return (16 + 14 * gauged + step) * length + (2 + 4 * gauged) * LANES
+
+
+@kernel
+def site_sums(width: int, samples: int, rows: int, ideal: bool) -> int:
+    """`Antennas.refit`, beside the pilots and the sites."""
+    entries = rows * (2 * rows + 1)
+    products = 2 * width * (((samples + 3) & -4) * entries + ((entries + 3) & -4) * samples)
+    return products + (0 if ideal else 2 * turn_blocks(width, rows))
+
+
+@kernel
+def block_product(width: int, size: int) -> int:
+    """`blocks.multiply`."""
+    return 2 * width * size * size
+
+
+@kernel
+def antenna_posteriors(width: int, rows: int) -> int:
+    """`Antennas.condition`."""
+    count = 0
+    for k in range(2 * rows):
+        count += 3 * k * k + 4 * k + 2
+    return width * count + 2 * rows * dot(width)
+
+
+@kernel
+def one_row(width: int) -> tuple[int, int, int, int]:
+    """`OneRow.condition`, `gradient` or `separate`, and `curvatures`; and the rest of `Mode.update`."""
+    return 23 * width + 2 * LANES, 8 * width, 42 * width + 6 * LANES, 16 * width + 2 * LANES
+
+
+@kernel
+def pooled_step(size: int) -> tuple[int, int]:
+    """`Pooled.curvatures` beside the pilots, and `advance`, on `size` real samples."""
+    return 15 * size + 6 * LANES, 6 * size
 
 
 @kernel
@@ -281,17 +303,17 @@ def inversion(rows: int, plane: int) -> int:
 
 @kernel
 def row_filter(size: int, count: int) -> int:
-    """`Rows.filter` with this many components, beside their own filters."""
+    """`Mixture.filter` with this many components, beside their own filters."""
     return combine(size) + max(count - 1, 0) * (combine(size) + rescale(size))
 
 
 @kernel
-def joint_step(size: int) -> int:
-    """One step of `Joint` on `size` reals, beside its passes and its filters."""
-    return 44 * size + 13 * LANES
+def newton_step(size: int) -> int:
+    """`Descent.step` on `size` reals, beside the linear part and the filters."""
+    return 41 * size + 12 * LANES
 
 
 @kernel
-def joint_em(size: int) -> tuple[int, int]:
-    """An iteration of `JointEm`, and a step of its M-step, beside their passes, filters and Gram matrices."""
+def rows_em(size: int) -> tuple[int, int]:
+    """An iteration of `RowsEm`, and a step of its M-step, beside their passes, filters and Gram matrices."""
     return 3 * combine(size) + settle(size), size + 4 * dot(size) + 6 * combine(size)

@@ -51,7 +51,6 @@ class Fft(Table):
     """
 
     size: int
-    within: int  # the reals that the stages inside a vector cover: `size`, or 0 for 16 transforms side by side
     flops: int
     twiddles: Reals  # planes for each stage between vectors; that of span s starts at 2·s
     lane_stages: Reals  # the four stages inside a vector
@@ -73,7 +72,7 @@ class Fft(Table):
                 store(x, i + span, re)
                 store(y, i + span, im)
             span >>= 1
-        for i in range(0, self.within, LANES):
+        for i in range(0, size, LANES):
             re, im = load(x, i), load(y, i)
             re, im = split(re, im, swap_8(re, re), swap_8(im, im), stages)
             re, im = split(re, im, swap_4(re, re), swap_4(im, im), stages[STAGE:])
@@ -86,7 +85,7 @@ class Fft(Table):
     def backward(self, x: Reals) -> None:
         """Decimation in time: the adjoint of `forward`."""
         size, y, stages = self.size, x[self.size :], self.lane_stages
-        for i in range(0, self.within, LANES):
+        for i in range(0, size, LANES):
             re, im = load(x, i), load(y, i)
             re, im = merge(re, im, swap_1(re, re), swap_1(im, im), stages[2 * STAGE :])
             re, im = merge(re, im, swap_2(re, re), swap_2(im, im), stages[STAGE:])

@@ -1,6 +1,5 @@
 """Arrays in the memory layouts that the kernels read."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import padded
+from fastem_kernels.numerics.columns import ColumnFft
 from fastem_kernels.numerics.fourier import ChirpDft, Dft, DirectDft, Fft, Grid
 from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.runtime.simd import LANES
@@ -90,12 +90,13 @@ def fft_table(shape: Shape, real: DTypeLike) -> Fft:
     for span in (8, 4, 2, 1):
         w = np.where(lane & span, twiddle(span, lane % span), 1)
         stages += [np.where(lane & span, -1, 1), w.real, w.imag]
-    return Fft(size=size, within=size, flops=flops.fft(size), twiddles=twiddles, lane_stages=flat(stages, real))
+    return Fft(size=size, flops=flops.fft(size), twiddles=twiddles, lane_stages=flat(stages, real))
 
 
-def column_fft_table(length: int, real: DTypeLike) -> Fft:
+def column_fft_table(length: int, real: DTypeLike) -> ColumnFft:
     """Sixteen FFTs of a power of two, one in each lane."""
-    return dataclasses.replace(fft_table((length, LANES), real), within=0, flops=LANES * flops.fft(length))
+    twiddles = flat(np.exp(-2j * np.pi * np.arange(length) / length).view(float), real)
+    return ColumnFft(length=length, flops=LANES * flops.fft(length), twiddles=twiddles)
 
 
 def grid_table(shape: Shape, grid: Shape, real: DTypeLike) -> Grid:

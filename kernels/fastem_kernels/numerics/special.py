@@ -23,8 +23,7 @@ left_numerator = polynomial(c.LEFT_NUMERATOR)
 left_denominator = polynomial(c.LEFT_DENOMINATOR)
 right_numerator = polynomial(c.RIGHT_NUMERATOR)
 right_denominator = polynomial(c.RIGHT_DENOMINATOR)
-even_numerator, odd_numerator = polynomial(c.WHOLE_NUMERATOR[::2]), polynomial(c.WHOLE_NUMERATOR[1::2])
-even_denominator, odd_denominator = polynomial(c.WHOLE_DENOMINATOR[::2]), polynomial(c.WHOLE_DENOMINATOR[1::2])
+coarse_numerator, coarse_denominator = polynomial(c.COARSE_NUMERATOR), polynomial(c.COARSE_DENOMINATOR)
 exp2_near_zero = polynomial(c.EXP2_SINGLE, c.EXP2_DOUBLE)
 log_series = polynomial(c.LOG_SINGLE, c.LOG_DOUBLE)
 
@@ -32,9 +31,10 @@ LOG2_E = 1 / math.log(2)
 LOG_2 = math.log(2)
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 SQRT_2 = math.sqrt(2)
-CUT = c.CUT
+CUT, COARSE_CUT = c.CUT, c.COARSE_CUT
 FAR = 1e6  # the rational function is frozen here, before its powers overflow float32
 NARROW = 0.2  # a cell narrower than this, in units of its local scale, is expanded in a series
+COARSE_WIDTH = 0.25  # `coarse_truncated` widens a cell to this, which adds half a percent to its variance
 
 
 @kernel
@@ -86,28 +86,19 @@ def quick_mills(x: Vec) -> tuple[Vec, Vec]:
 
 
 @kernel
-def rough_mills(x: Vec) -> Vec:
-    """λ(x), in float32 by one rational function. Its error is below 5e-6·max(1, λ) down to x = −10⁵."""
+def coarse_mills(x: Vec) -> Vec:
+    """λ(x), in float32 to 2.5e-4·max(1, λ) down to x = −10⁵: far below the noise of any sample that it weighs."""
     if is_double(x):
         return mills(x)[0]
-    u = maximum(CUT - x, 0.0)
-    t = minimum(u, FAR / 5)
-    squared = t * t
-    # Even and odd powers apart take the operations of Horner's rule, in chains of half the length.
-    top = even_numerator(squared) + t * odd_numerator(squared)
-    return u * (squared * t * top / (even_denominator(squared) + t * odd_denominator(squared)))
+    u = minimum(maximum(COARSE_CUT - x, 0.0), FAR)
+    squared = u * u
+    return squared * squared * coarse_numerator(u) / coarse_denominator(u)
 
 
 @kernel
-def rough_curvature(x: Vec, ratio: Vec) -> Vec:
-    """λ(λ + x) from λ(x). The sum cancels far on the left, so this serves a Newton step, but not a variance."""
+def coarse_curvature(x: Vec, ratio: Vec) -> Vec:
+    """λ(λ + x) from λ(x). The sum cancels far on the left, where the limits 0 and 1 take over."""
     return minimum(absolute(ratio * (ratio + x)), 1.0)
-
-
-@kernel
-def log_cdf(x: Vec, ratio: Vec) -> Vec:
-    """log Φ(x) from λ(x). Beyond x = 8, where λ is at its floor, it is zero."""
-    return if_less(x, 8.0, x * x * -0.5 - LOG_ROOT_2PI - log(ratio), 0.0)
 
 
 @kernel
@@ -146,3 +137,18 @@ def truncated(lower: Vec, width: Vec, quick: bool) -> tuple[Vec, Vec, Vec, Vec]:
         if_less(size, NARROW, centre, lower),
         if_less(size, NARROW, narrow_ratio, ratio),
     )
+
+
+@kernel
+def coarse_truncated(lower: Vec, width: Vec) -> tuple[Vec, Vec]:
+    """The first two results of `truncated`, in float32 from `coarse_mills`: to about 1% of a deviation."""
+    if is_double(lower):
+        mean, curvature, _, _ = truncated(lower, width, False)
+        return mean, curvature
+    wide = maximum(width, COARSE_WIDTH)
+    start = lower - (wide - width) * 0.5
+    near, far = coarse_mills(-start), coarse_mills(-start - wide)
+    decay = exp2((start + wide * 0.5) * wide * -LOG2_E)
+    ratio = near * far / (far - decay * near)
+    mean = ratio - ratio * decay
+    return mean, mean * (mean - start) + ratio * decay * wide

@@ -3,6 +3,7 @@
 import math
 
 from fastem_kernels.adc.base import Adc
+from fastem_kernels.numerics.algebra import packed
 from fastem_kernels.numerics.fourier import times
 from fastem_kernels.pilots.base import Pilots
 from fastem_kernels.runtime.memory import Reals
@@ -19,7 +20,8 @@ class Response(Table):
 
     width: int
     values: Reals  # planes
-    flops: int  # of turning one row and its blocks
+    powers: Reals  # |c|², and 0 for the padding
+    power: float  # their sum
 
     @virtual
     def turn(self, x: Reals, n: int, n_rows: int, sign: float, y: Reals) -> None:
@@ -34,17 +36,23 @@ class Response(Table):
             store(y, width + i, im)
 
     @virtual
-    def turn_blocks(self, x: Reals, sign: float, y: Reals) -> None:
-        """Take 2×2 covariances of h to those of c·h; or, if `sign` is −1, precisions of c·h to those of h."""
+    def turn_blocks(self, x: Reals, n_rows: int, sign: float, y: Reals) -> None:
+        """Take each antenna's `packed` covariance of h to that of c·h; or, if `sign` is −1, precisions back."""
         width = self.width
         for n in range(0, width, LANES):
-            cr, ci = load(self.values, n), load(self.values, width + n) * sign
-            rr, ii = load(x, n) * 0.5, load(x, 2 * width + n) * 0.5
-            mean = (rr + ii) * (cr * cr + ci * ci)
-            skew, ri = times(rr - ii, load(x, width + n), cr * cr - ci * ci, (cr + cr) * ci)
-            store(y, n, mean + skew)
-            store(y, width + n, ri)
-            store(y, 2 * width + n, mean - skew)
+            cr, ci, power = load(self.values, n), load(self.values, width + n) * sign, load(self.powers, n) * 0.5
+            twice_r, twice_i = (cr * cr - ci * ci) * 0.5, cr * ci
+            for u in range(0, 2 * n_rows, 2):
+                for v in range(0, u + 1, 2):
+                    rr, ri = packed(u, v) * width + n, packed(u, v + 1) * width + n
+                    ir, ii = packed(u + 1, v) * width + n, packed(u + 1, v + 1) * width + n
+                    a, b, c, d = load(x, rr), load(x, ri), load(x, ir), load(x, ii)
+                    mean, spin = (a + d) * power, (c - b) * power
+                    skew, cross = times(a - d, b + c, twice_r, twice_i)
+                    store(y, rr, mean + skew)
+                    store(y, ri, cross - spin)
+                    store(y, ir, cross + spin)
+                    store(y, ii, mean - skew)
 
 
 class Likelihood(Table):
@@ -57,18 +65,31 @@ class Likelihood(Table):
     peak: float  # the largest |c|²
     unit: float  # `slot.unit` at a gain of 1
     floor: float  # the share of the quantizer's noise floor that the method assumes at least
+    signal_flops: int
     matched_flops: int
     e_step_flops: int
+    derivative_flops: int
     turned: Scratch
     block: Scratch
 
     @virtual
     def set_gain(self, slot: Slot, gain: float) -> int:
         """Normalise to a channel of this gain. Returns whether the samples are outputs of the quantizer."""
+        self.normalise(slot, gain)
+        return self.adc.admit(slot)
+
+    @virtual
+    def move_gain(self, slot: Slot, factor: float) -> None:
+        """Multiply the gain. Signs have no scale, so only thresholds need more than that."""
+        self.normalise(slot, slot.gain * factor)
+        if self.adc.level or self.adc.offset:
+            self.adc.admit(slot)
+
+    def normalise(self, slot: Slot, gain: float) -> None:
+        """Set the slot's gain, unit and noise."""
         slot.gain, slot.unit = gain, self.unit * math.sqrt(gain)
         floor = self.floor * self.adc.noise_floor(slot)
         slot.noise = min(max(slot.noise_var / slot.unit / slot.unit, floor, MIN_NOISE), MAX_NOISE)
-        return self.adc.admit(slot)
 
     def signal(self, slot: Slot, h: Reals, n: int, block: Reals) -> None:
         """block ← A h, for antennas n…n+15."""
@@ -110,7 +131,6 @@ class Derivatives(Table):
 
     likelihood: Likelihood
     products: Reals  # |a|²/2, Re a²/2 and Im a²/2 of each pilot
-    flops: int
     curvatures: Scratch
 
     @virtual
@@ -138,5 +158,5 @@ class Derivatives(Table):
             store(hessian, width + n, first_lanes(ri * inverse, count))
             store(hessian, 2 * width + n, first_lanes((mean + skew) * inverse, count))
         if not model.ideal:
-            model.response.turn_blocks(hessian, -1.0, hessian)
-        slot.e_flops += self.flops
+            model.response.turn_blocks(hessian, 1, -1.0, hessian)
+        slot.e_flops += model.derivative_flops

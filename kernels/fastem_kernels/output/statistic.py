@@ -10,7 +10,6 @@ from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch, Table, virtual
 
 CALIBRATION_ROW = 7
-NEWTON_PASSES = 2
 
 
 class Statistic(Table):
@@ -85,6 +84,7 @@ class Newton(Statistic):
     """For any quantizer and offset: each antenna's posterior under a white prior, with that prior divided out."""
 
     derivatives: Derivatives
+    n_passes: int
     n_levels: int
     bias: Reals  # Aᴴ D over the offset's RMS
     gradient: Scratch
@@ -111,7 +111,7 @@ class Newton(Statistic):
         gradient, hessian = slot[self.gradient], slot[self.hessian]
         self.start(slot, z)
         variance = curvature = like(z, 0.0)
-        for _ in range(NEWTON_PASSES):
+        for _ in range(self.n_passes):
             self.derivatives.at(slot, z, gradient, hessian)
             variance = curvature = like(z, 0.0)
             for n in range(0, width, LANES):

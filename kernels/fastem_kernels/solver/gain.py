@@ -1,122 +1,206 @@
-"""The posterior over a channel's gain g, under a log-normal prior."""
+"""The gains: one posterior over the common log-gain t, and each row's gain over that.
+
+The solver holds H = exp(t/2) V, so that t only divides the noise and the thresholds. The cavities predict each sample
+without having seen it, so their likelihood is an honest one of t. A user's power is log-normal.
+"""
 
 import math
 
 from fastem_kernels.numerics import flops
-from fastem_kernels.numerics.algebra import dot
+from fastem_kernels.numerics.algebra import dot, scale
 from fastem_kernels.output.likelihood import Likelihood
-from fastem_kernels.output.statistic import Statistic
 from fastem_kernels.runtime.compiler import kernel
-from fastem_kernels.runtime.memory import Doubles, Ints, Reals
+from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.slot import Slot
-from fastem_kernels.runtime.table import Table, virtual
+from fastem_kernels.runtime.table import DoubleScratch, Table, virtual
+from fastem_kernels.solver.messages import INFORMATION, LENGTH, SHOWN, SLOPE, Messages
 
 AUTO = -1e300  # in place of a gain: infer it. FASTEM_AUTO_GAIN of fastem.h
-SETTLED = 0.25  # a change of log g that is not worth another solve: 1 dB, which costs under 0.05 dB
-SEARCH_STEPS = 8
-SCORING_STEPS = 6
-VISIBLE = 10.0  # the SNR of a sample up to which the statistic alone shows the power of signs
+FAINTEST = 1e-12  # of a row's gain, in normalised units; and its inverse is the largest
+LONGEST = 1.0  # a step of a log-gain
+TAILS = 3.0  # deviations, past which the prior's tails are exponential, so that data in other units can overrule it
+MISMATCH = 0.3  # the variance of the log of the factor that a fitted covariance needs, over the channel's true gain
 
 
 @kernel
-def posterior(
-    centre: float,
-    variance: float,
-    energy: float,
-    signal: float,
-    noise: float,
-    dof: float,
-    doubt: float,
-    relative: float,
-) -> tuple[float, float]:
-    """The mode and variance of t ~ N(centre, variance), given an energy of `dof` terms with the mean signal·eᵗ + noise.
-
-    The signal's own energy is taken as known to a relative variance of `doubt`, so eᵗ is the power that
-    this very channel has. Past three deviations the prior's tails are exponential, so that data in other
-    units can overrule it.
-    """
-    t = math.log(max(energy - noise, noise / math.sqrt(dof), 1e-30) / signal)
-    information, reach = 0.0, 3 * math.sqrt(variance)
-    for _ in range(SCORING_STEPS):
-        part = signal * math.exp(t)
-        share, excess = part / (part + noise), energy / (part + noise) - 1
-        weight = share / ((1 - share * share) / dof + doubt * share * share)
-        information = weight * share + 1 / variance
-        # Where noise hides the channel, `relative` weighs each gain by 1/g, for the least error over its power.
-        pull = min(max(t - centre, -reach), reach) / variance + relative * (1 - share)
-        step = (weight * excess - pull) / (information + weight * abs(excess))
-        t += min(max(step, -2.0), 2.0)
-        if abs(step) < 0.02:
-            break
-    return t, 1 / information
+def pull(excess: float, variance: float) -> float:
+    """Minus the slope of the log-prior of a log-gain."""
+    reach = TAILS * math.sqrt(variance)
+    return min(max(excess, -reach), reach) / variance
 
 
-class Gauge(Table):
-    """Finds one user's gain as far as the statistic shows it, with log g ~ N(centre, variance)."""
+@kernel
+def limited(step: float) -> float:
+    """A step of a log-gain, cut to LONGEST."""
+    return min(max(step, -LONGEST), LONGEST)
 
-    statistic: Statistic
-    centre: float
-    variance: float
 
-    @virtual
-    def move(self, slot: Slot, change: float, z: Reals) -> None:
-        """Add `change` to log g, and form the statistic anew."""
-        self.statistic.likelihood.set_gain(slot, slot.gain * math.exp(change))
-        self.statistic.form(slot, z)
-
-    def ceiling(self, slot: Slot, snr: float) -> float:
-        """The change of log g that brings a sample to this SNR; infinite if known thresholds show the length."""
-        adc = self.statistic.likelihood.adc
-        if adc.level:
-            return math.inf
-        return math.log(snr * adc.n_pilots * (slot.noise_var + adc.offset * adc.offset)) - 2 * math.log(slot.unit)
-
-    @virtual
-    def search(self, slot: Slot, z: Reals) -> None:
-        """Match the statistic's energy, coming from below: signs of a strong channel look like those of any other."""
-        count, size = self.statistic.likelihood.adc.n_antennas, 2 * self.statistic.likelihood.pilots.width
-        self.move(slot, min(self.centre, self.ceiling(slot, 1.0)), z)
-        for _ in range(SEARCH_STEPS):
-            energy, centre = dot(z, z, size), self.centre - math.log(slot.gain)
-            change = posterior(centre, self.variance, energy, count, count * slot.spread, count, 1 / count, 1.0)[0]
-            change = min(change, self.ceiling(slot, VISIBLE))
-            slot.e_flops += flops.dot(size)
-            if abs(change) < SETTLED / 2:
-                break
-            self.move(slot, change, z)
+@kernel
+def white_gain(power: float, noise: float, count: int, centre: float, variance: float) -> float:
+    """A start for log g ~ N(centre, variance), from the mean power of `count` terms CN(0, g + noise)."""
+    own = max(power - noise, noise / math.sqrt(count), 1e-30)
+    information = count * (own / (own + noise)) ** 2
+    return math.log(own) - pull(math.log(own) - centre, variance) / (information + 1 / variance)
 
 
 class Gains(Table):
-    """Takes the caller's gains, and gives back those that were found."""
+    """A user's log-power ~ N(centre, variance) unless its gain is given, and tap l's over that ~ N(tap_centres[l], …).
+
+    `slot.gain` is exp(t). `rows` and `powers` are over it.
+    """
 
     likelihood: Likelihood
+    n_users: int
+    n_taps: int
+    centre: float
+    variance: float
+    fading: float  # the variance of a user's log-power at a known gain
+    tap_centres: Doubles
+    tap_variances: Doubles  # 0 for a tap that has its user's gain
+    profile: Doubles  # each tap's mean power; they sum to 1
+    seen: DoubleScratch  # the weight of each user's estimate, against none
+    users: DoubleScratch  # the gains, as given or as found
+    rows: DoubleScratch  # g: the factor on each row's covariance
+    powers: DoubleScratch  # E‖h‖²/N of each row
 
     @virtual
-    def begin(self, slot: Slot, gains: Doubles, z: Reals) -> int:
-        """Normalise to the gains, which may all be AUTO. Returns whether the samples are outputs of the quantizer."""
-        raise NotImplementedError
+    def begin(self, slot: Slot, gains: Doubles) -> int:
+        """Start every row at its mean power. Returns whether the samples are outputs of the quantizer."""
+        mean = 0.0
+        for u in range(self.n_users):
+            slot[self.users][u] = math.exp(self.centre) if slot.inferring else gains[u]
+            slot[self.seen][u] = 1.0
+            mean += slot[self.users][u] / self.n_users
+        for u in range(self.n_users):
+            for tap in range(self.n_taps):
+                gain = max(slot[self.users][u] / mean * self.profile[tap], FAINTEST)
+                slot[self.rows][u * self.n_taps + tap] = slot[self.powers][u * self.n_taps + tap] = gain
+        return self.likelihood.set_gain(slot, mean)
+
+    def are_free(self, slot: Slot) -> bool:
+        """Whether the rows' gains are to be inferred."""
+        return slot.inferring != 0 or self.tap_variances[0] > 0
+
+    def row_prior(self, slot: Slot, row: int) -> tuple[float, float]:
+        """The mean and variance of a row's log-gain, before anything is seen."""
+        tap = row % self.n_taps
+        centre = math.log(slot[self.users][row // self.n_taps] / slot.gain) + self.tap_centres[tap]
+        return centre, self.tap_variances[tap] + self.variance * slot.inferring
 
     @virtual
-    def report(self, slot: Slot, gains: Doubles, components: Ints) -> None:
-        """Write each user's gain and each row's component."""
-        raise NotImplementedError
+    def guess(self, slot: Slot, z: Reals, noises: Doubles) -> None:
+        """Start each row's gain from the power of z = h + white noise."""
+        size, count = 2 * self.likelihood.pilots.width, self.likelihood.adc.n_antennas
+        for i in range(self.n_users * self.n_taps * self.are_free(slot)):
+            centre, variance = self.row_prior(slot, i)
+            gain = math.exp(
+                white_gain(dot(z[i * size :], z[i * size :], size) / count, noises[i], count, centre, variance)
+            )
+            slot[self.rows][i] = slot[self.powers][i] = min(max(gain, FAINTEST), 1 / FAINTEST)
+            slot.m_flops += flops.dot(size)
 
+    def user_power(self, slot: Slot, u: int) -> float:
+        """The sum over a user's taps."""
+        power = 0.0
+        for row in range(u * self.n_taps, (u + 1) * self.n_taps):
+            power += slot[self.powers][row]
+        return power
 
-class OneGain(Gains):
-    """One row has a statistic z, which the selection then sees."""
-
-    gauge: Gauge
-
-    def begin(self, slot: Slot, gains: Doubles, z: Reals) -> int:
-        """Also form the statistic."""
-        if not self.likelihood.set_gain(slot, 1.0 if slot.inferring else gains[0]):
-            return 0
+    def user_pull(self, slot: Slot, u: int) -> tuple[float, float]:
+        """The prior's pull on a user's log-power, and its precision."""
+        level = math.log(self.user_power(slot, u) * slot.gain)
         if slot.inferring:
-            self.gauge.search(slot, z)
-        else:
-            self.gauge.statistic.form(slot, z)
-        return 1
+            return pull(level - self.centre, self.variance), 1 / self.variance
+        return pull(level - math.log(slot[self.users][u]) + self.fading / 2, self.fading), 1 / self.fading
 
-    def report(self, slot: Slot, gains: Doubles, components: Ints) -> None:
-        """The slot holds both."""
-        gains[0], components[0] = slot.gain, slot.component
+    def row_pull(self, slot: Slot, row: int) -> tuple[float, float]:
+        """The prior's pull on a row's log-gain, and its precision."""
+        tap = row % self.n_taps
+        own, variance = slot[self.rows][row] * slot.gain / slot[self.users][row // self.n_taps], self.tap_variances[tap]
+        return pull(math.log(own) - self.tap_centres[tap], variance + MISMATCH), 1 / (variance + MISMATCH)
+
+    def common_step(self, slot: Slot, h: Reals, messages: Messages) -> tuple[float, float]:
+        """One Fisher-scoring step on t, and the variance of t. Also measures the rows' powers."""
+        size, gain, errors = 2 * self.likelihood.pilots.width, slot[messages.gain], slot[messages.errors]
+        length = error = power = 1e-300
+        for i in range(self.n_users * self.n_taps):
+            energy = dot(h[i * size :], h[i * size :], size)
+            slot[self.powers][i] = energy / self.likelihood.adc.n_antennas + errors[i]
+            length, error, power = length + energy, error + errors[i], power + slot[self.powers][i]
+        shown = gain[SHOWN]
+        precision = gain[INFORMATION] * shown * shown
+        slope = gain[SLOPE] * shown - precision * math.log(length / max(gain[LENGTH], 1e-300))
+        # Where noise hides the channel, its mean grows as the gain and not as the root, which curves the evidence more.
+        hidden = error / power * (precision + abs(gain[SLOPE] * shown))
+        for u in range(self.n_users):
+            own, firmness = self.user_pull(slot, u)
+            slope, precision = slope - own, precision + firmness
+        for i in range(self.n_users * self.n_taps * (not slot.inferring)):
+            own, firmness = self.row_pull(slot, i)
+            slope, precision = slope - own, precision + firmness
+        slot.m_flops += self.n_users * self.n_taps * flops.dot(size)
+        step = limited(slope / (precision + hidden))
+        # After a step that overshot, the secant says where the slope is zero.
+        slot.secant = slot.gain_step / (slot.gain_step - step) if step * slot.gain_step < 0 else 1.0
+        return step * slot.secant, 1 / precision
+
+    @virtual
+    def update(self, slot: Slot, messages: Messages, h: Reals, d: Reals) -> float:
+        """Move t, then each row's gain by MacKay's rule: hᴴC⁻¹h must equal tr W, but for the prior's pull.
+
+        C⁻¹h and C⁻¹d, behind h and d, follow. Returns about how far the new gains will move h, squared.
+        """
+        size, rows, change = 2 * self.likelihood.pilots.width, self.n_users * self.n_taps, 0.0
+        step, variance = self.common_step(slot, h, messages)
+        self.likelihood.move_gain(slot, math.exp(step))
+        slot.gain_step, slot.length_variance = step, variance / 4
+        for u in range(self.n_users):
+            (own, firmness), power = self.user_pull(slot, u), self.user_power(slot, u)
+            if slot.inferring:
+                slot[self.users][u] = power * slot.gain
+            for i in range(u * self.n_taps, (u + 1) * self.n_taps):
+                share, behind, old = slot[self.powers][i] / power, (rows + i) * size, slot[self.rows][i]
+                penalty, freedom = max(dot(h[i * size :], h[behind:], size), 0.0), slot[messages.freedoms][i]
+                slope, precision = self.row_pull(slot, i)
+                precision += (penalty + freedom) / 2 + share * share * firmness
+                move = slot.secant * limited((penalty - freedom - share * own - slope) / precision)
+                slot[self.rows][i] = min(max(old * math.exp(move), FAINTEST), 1 / FAINTEST)
+                scale(old / slot[self.rows][i], h[behind:], h[behind:], size)
+                scale(old / slot[self.rows][i], d[behind:], d[behind:], size)
+                change += min(move * move, (move + step) ** 2) * slot[messages.errors][i]
+        slot.m_flops += rows * (flops.dot(size) + 2 * size)
+        return change * self.likelihood.adc.n_antennas / 4  # a filter's gain w moves by w(1 − w) for each unit
+
+    @virtual
+    def stretch(self, slot: Slot, messages: Messages, h: Reals) -> float:
+        """The factor that takes h to the mean of exp(t/2) V; for an inferred gain, with each t weighed by 1/power."""
+        step, variance = self.common_step(slot, h, messages)
+        slot.length_variance = math.exp(variance / 4) - 1
+        for u in range(self.n_users * slot.inferring):
+            level = math.log(self.user_power(slot, u) * slot.gain) + step
+            slot[self.seen][u] = self.detection(slot, messages, h, u, level - self.centre)
+            slot[self.users][u] = math.exp(level) * slot[self.seen][u]
+        return math.exp(step / 2 + variance * (-3 / 8 if slot.inferring else 1 / 8))
+
+    def detection(self, slot: Slot, messages: Messages, h: Reals, u: int, excess: float) -> float:
+        """The weight of a user's estimate, whose log-power is `excess` over the centre, against a hidden channel.
+
+        Noise alone sometimes looks like a weak channel. All far weaker ones explain it equally well, and weighed by
+        1/power they may count for more. The likelihood ratio takes each row's directions as equally strong.
+        """
+        size, ratio = 2 * self.likelihood.pilots.width, 0.0
+        for i in range(u * self.n_taps, (u + 1) * self.n_taps):
+            energy, own = (
+                (slot[self.powers][i] - slot[messages.errors][i]) * self.likelihood.adc.n_antennas,
+                slot[messages.freedoms][i],
+            )
+            snr = max(energy / slot[messages.noises][i] / own, 1e-9)
+            penalty = dot(h[i * size :], h[(self.n_users * self.n_taps + i) * size :], size)
+            ratio += snr * own + penalty - own * (1 + snr) / snr * math.log(1 + snr)
+        slot.m_flops += self.n_taps * flops.dot(size)
+        x = (excess + self.variance) / math.sqrt(self.variance)
+        below = (
+            math.erfc((1 / math.sqrt(self.variance) - x) / math.sqrt(2)) / 2
+        )  # the weighed prior's mass, e times down
+        odds = x * x / 2 + math.log(below * math.sqrt(self.variance) + 1e-300) - ratio
+        return 1 / (1 + math.exp(min(odds, 12.0)))

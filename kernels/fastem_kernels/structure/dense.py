@@ -45,12 +45,14 @@ class Dense(Structure):
         return wiener_gains(slot, self.eigenvalues[k * padded(self.n_antennas) :], self.n_antennas, shift, state)
 
     def shrink(self, slot: Slot, k: int, shift: float, state: Reals, x: Reals, y: Reals) -> None:
-        """One product with the stored filter, or two with the eigenvectors that matter."""
+        """Two products with the eigenvectors that matter, or one with the stored filter if that is less."""
         width, x = padded(self.n_antennas), self.enter(slot, x)
         matrices, rank = self.filters, width
-        if shift != self.filter_shift:
-            while rank > 4 and state[rank - 4] <= self.negligible:
-                rank -= 4
+        while rank > 4 and state[rank - 4] <= self.negligible:
+            rank -= 4
+        if shift == self.filter_shift and padded(rank) + rank >= width:
+            rank = width
+        else:
             c = slot[self.coordinates]
             for i in range(0, rank, LANES):
                 re, im = self.panel(slot, self.analysis, k, i, width, x)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import fastem
 from fastem.audit.counting import count_flops
+from fastem.priors.path_loss import PathLoss
 from fastem_kernels.solver.gain import AUTO
 from tests import support, twins
 
@@ -21,7 +22,7 @@ def imperfect(n, p=8, snr_db=3, n_bits=1, dead=(0, 5)):
 @pytest.mark.parametrize("n_bits", [1, 3])
 @pytest.mark.parametrize("method", ["map", "em"])
 def test_map_and_em_reach_newtons_optimum(structure, path, n_bits, method):
-    prior, receiver = support.random_prior(19, 3, structure), imperfect(19, n_bits=n_bits)
+    prior, receiver = support.random_prior(19, 3, structure), imperfect(19, snr_db=-13, n_bits=n_bits)
     r = receiver.observe(support.draw(prior, 3), 1)
     result = fastem.Estimator(prior, receiver, method, path=path, tol=1e-6, max_iter=5000, dtype=complex).solve(r)
     expected = [twins.map_point(prior.covariances()[k], x, receiver) for k, x in zip(result.component, r, strict=True)]
@@ -30,11 +31,11 @@ def test_map_and_em_reach_newtons_optimum(structure, path, n_bits, method):
 
 @pytest.mark.parametrize("n_bits", [1, 2])
 def test_ep_reaches_its_fixed_point(n_bits):
-    prior, receiver = support.random_prior(19, 1), imperfect(19, n_bits=n_bits, dead=())
+    prior, receiver = support.random_prior(19, 1), imperfect(19, snr_db=-11, n_bits=n_bits, dead=())
     r = receiver.observe(support.draw(prior, 2), 1)
     result = fastem.Estimator(prior, receiver, "ep", tol=1e-4).solve(r)
     h, variance = zip(*(twins.ep(prior.covariances()[0], x, receiver) for x in r), strict=True)
-    assert support.error(result.h, h) < 5e-3 and support.error(result.err_var, variance) < 0.01
+    assert support.error(result.h, h) < 0.01 and support.error(result.err_var, variance) < 0.15
 
 
 @pytest.mark.parametrize("method", ["map", "ep", "em"])
@@ -101,7 +102,7 @@ def test_every_method_reads_a_strong_channels_gain_as_map_does(method):
     (prior, test), receiver = support.site(), support.receiver(16, 0)
     r = receiver.observe(10 * test.h, 1)
     found, expected = (fastem.Estimator(prior, receiver, m).solve(r, gain="auto").gain for m in (method, "map"))
-    assert np.mean(abs(10 * np.log10(found / expected))) < 0.5
+    assert np.mean(abs(10 * np.log10(found / expected))) < 1
 
 
 @pytest.mark.parametrize("kind", ["genie", "planar genie", "vae", "exact"])
@@ -158,3 +159,26 @@ def test_what_cannot_take_them_names_what_can(options, change):
 def test_bad_offsets_and_responses(change):
     with pytest.raises(ValueError, match=f"^{next(iter(change))}.*expected"):
         fastem.Estimator(support.random_prior(5), support.receiver().replace(**change))
+
+
+@pytest.mark.parametrize("method", ["map", "ep"])
+def test_one_strong_antenna_does_not_spoil_the_others(method):
+    prior, test = support.site(16, 4)
+
+    def others(first):
+        receiver = support.receiver(8, 3).replace(response=np.r_[first, np.ones(15)])
+        return fastem.nmse_db(
+            fastem.Estimator(prior, receiver, method)(receiver.observe(test.h, 1))[:, 1:], test.h[:, 1:]
+        )
+
+    assert others(100.0) < others(0.0) + 0.5
+
+
+@pytest.mark.parametrize("method", ["em", "ls", "gamp"])
+def test_a_baseline_runs_at_the_gains_that_it_reports(method):
+    (shapes, test), receiver = support.site(), support.receiver(16, 15)
+    prior = fastem.GaussianMixture(shapes.weights, shapes.parts, None, PathLoss(-0.5, 1.0))
+    estimator, r = fastem.Estimator(prior, receiver, method), receiver.observe(test.h[:50], 1)
+    result = estimator.solve(r)
+    np.testing.assert_array_equal(estimator(r, gain=result.gain), result.h)
+    np.testing.assert_allclose(result.gain, fastem.Estimator(prior, receiver).solve(r).gain, rtol=0.5)

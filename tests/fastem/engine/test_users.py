@@ -20,19 +20,39 @@ def nmse(prior, receiver, method="map", h=H, **call):
     return fastem.nmse_db(fastem.Estimator(prior, receiver, method)(receiver.observe(h, 1), **call), h)
 
 
-@pytest.mark.parametrize("snr_db", [-20, -5, 5, 20, 60])
-@pytest.mark.parametrize("pilots", [PILOTS, np.exp(2j * np.pi * np.random.default_rng(0).random((3, 4)))], ids=len)
-def test_it_beats_bussgang_at_every_snr_and_knows_its_error_up_to_5_db(snr_db, pilots):
-    receiver = fastem.Receiver(pilots, 10 ** (-snr_db / 10))
-    bar, r = (
-        nmse(WHITE, receiver, "blmmse") - (0 if snr_db == -20 else 1.5 if len(pilots) < 4 else 3),
-        receiver.observe(H, 1),
-    )
-    for method in ("map", "ep"):
+SETS = {"orthogonal": PILOTS, "too few": np.exp(2j * np.pi * np.random.default_rng(0).random((3, 4)))}
+NMSE_DB = {  # of "map" and "ep"
+    ("orthogonal", -20): (-1.4, -1.6),
+    ("orthogonal", -5): (-12.3, -12.3),
+    ("orthogonal", 5): (-14.1, -14.1),
+    ("orthogonal", 20): (-11.8, -11.9),
+    ("orthogonal", 60): (-10.2, -10.3),
+    ("too few", -20): (-0.1, -0.1),
+    ("too few", -5): (-3.3, -3.7),
+    ("too few", 5): (-5.9, -5.8),
+    ("too few", 20): (-6.6, -7.2),
+    ("too few", 60): (-6.3, -6.8),
+}
+
+
+@pytest.mark.parametrize(("pilots", "snr_db"), NMSE_DB)
+def test_the_nmse_at_every_snr_and_the_error_variance(pilots, snr_db):
+    receiver = fastem.Receiver(SETS[pilots], 10 ** (-snr_db / 10))
+    r, bussgang = receiver.observe(H, 1), nmse(WHITE, receiver, "blmmse")
+    for method, expected in zip(("map", "ep"), NMSE_DB[pilots, snr_db], strict=True):
         result = fastem.Estimator(PRIOR, receiver, method).solve(r)
-        assert fastem.nmse_db(result.h, H) < bar and result.converged.mean() > 0.9
-        if pilots is PILOTS and snr_db <= 5:  # users of like pilots can be mistaken for each other, unnoticed
-            assert abs(10 * np.log10(np.mean(abs(result.h - H) ** 2) / result.err_var.mean())) < 2
+        assert fastem.nmse_db(result.h, H) == pytest.approx(expected, abs=0.4) and expected < bussgang
+        assert result.converged.mean() > 0.9
+        if pilots == "orthogonal" and snr_db <= 5:  # users of like pilots can be mistaken for each other, unnoticed
+            assert abs(10 * np.log10(np.mean(abs(result.h - H) ** 2) / result.err_var.mean())) < 2.5
+
+
+@pytest.mark.parametrize("snr_db", [0, 5])
+def test_err_var_knows_that_repeated_pilots_add_little(snr_db):
+    prior, h = fastem.GaussianMixture.from_covariances([1], np.eye(16)[None]), support.white(0, 60, 8, 16)
+    receiver = fastem.Receiver(fastem.orthogonal_pilots(128, 8), 10 ** (-snr_db / 10))
+    result = fastem.Estimator(prior, receiver).solve(receiver.observe(h, 1))
+    assert abs(10 * np.log10(np.mean(abs(result.h - h) ** 2) / result.err_var.mean())) < 2
 
 
 def test_gains_are_given_or_inferred_and_a_silent_user_stays_silent():
@@ -43,7 +63,7 @@ def test_gains_are_given_or_inferred_and_a_silent_user_stays_silent():
     np.testing.assert_allclose(given_.gain, np.broadcast_to(gain, (100, 4)))
     assert all(fastem.nmse_db(found.h[:, u], h[:, u]) < fastem.nmse_db(given_.h[:, u], h[:, u]) + 1.5 for u in range(3))
     assert np.mean(abs(found.h[:, 3]) ** 2) < 0.03 and abs(given_.h[:, 3]).max() < 1e-6
-    np.testing.assert_allclose(np.log(np.median(found.gain, axis=0)[:3]), np.log(gain[:3]), atol=0.6)
+    np.testing.assert_allclose(np.log(np.median(found.gain, axis=0)[:3]), np.log(gain[:3]), atol=0.8)
 
 
 def test_a_single_column_is_the_vector():

@@ -33,13 +33,16 @@ def test_files_of_format_1_still_give_their_estimates(name):
 
 @pytest.mark.parametrize("name", ["path_loss", "wideband"])
 def test_files_of_format_2_and_receivers_still_give_their_estimates(name):
-    """These must never be rewritten either."""
+    """These must never be rewritten either. The estimates are 0.2.0's, and ours lie within their error."""
     folder = STORED.with_name("format_2")
     prior, expected = fastem.load_prior(folder / f"{name}.npz"), np.load(folder / "expected.npz")
     receiver = fastem.load_receiver(STORED.with_name("receiver_1") / f"{name}.json")
     assert prior.path_loss_db == pytest.approx(expected[f"{name}_path_loss_db"]) and prior.n_taps == receiver.n_taps
-    found, h = fastem.Estimator(prior, receiver)(expected[f"{name}_r"]), expected[f"{name}_h"]
-    assert support.error(found.reshape(len(h), -1), h.reshape(len(h), -1)) < 0.1
+    found = fastem.Estimator(prior, receiver).solve(expected[f"{name}_r"])
+    distance, error = (
+        x.reshape(len(x), -1).sum(axis=1) for x in (abs(found.h - expected[f"{name}_h"]) ** 2, found.err_var)
+    )
+    assert np.median(distance / error) < 0.2 and (distance < 4 * error).all()
 
 
 def test_damage_anywhere_is_reported_or_harmless(tmp_path):

@@ -15,12 +15,14 @@ from tests.kernels.harness import PRECISIONS, slot_for
 
 @PRECISIONS
 @pytest.mark.parametrize(
-    ("p", "users", "taps"), [(5, 3, None), (3, 6, None), (7, 1, 3), (64, 1, 64), (139, 3, 17), (128, 4, 16)]
+    ("p", "users", "taps", "shifted"),
+    [(5, 3, None, 0), (3, 6, None, 0), (7, 1, 3, 0), (64, 1, 64, 0), (139, 3, 17, 0), (128, 4, 16, 0), (128, 3, 16, 1)],
 )
-def test_pilots_are_their_matrix(real, tolerance, p, users, taps):
-    receiver = fastem.Receiver(support.white(0, p, users), 1.0, n_taps=taps)
+def test_pilots_are_their_matrix(real, tolerance, p, users, taps, shifted):
+    pilots = fastem.orthogonal_pilots(p, users, taps) if shifted else support.white(0, p, users)
+    receiver = fastem.Receiver(pilots, 1.0, n_taps=taps)
     table, matrix = pilots_table(receiver, 16, real), unit_matrix(receiver)
-    assert isinstance(table, Convolution) == (p > 10)
+    assert isinstance(table, Convolution) == (p > 10) and (not shifted or table.n_sequences == 1)
     slot, h, y = slot_for(table, real), support.white(1, matrix.shape[1], 16), support.white(2, p, 16)
     block, back = layout.planes(0 * y, real), layout.planes(0 * h, real)
     slot.call(table, "apply", layout.planes(h, real), block)
@@ -40,7 +42,10 @@ def scene(p, users, snr_db=3, n_bits=1, k=1, n=11, structure="full"):
 
 def test_the_coupling_inverts():
     prior, receiver, _ = scene(4, 19)
-    coupling, matrix = runner_of(fastem.Estimator(prior, receiver)).pipeline.method.coupling, unit_matrix(receiver)
+    coupling, matrix = (
+        runner_of(fastem.Estimator(prior, receiver)).pipeline.method.cheap.coupling,
+        unit_matrix(receiver),
+    )
     slot, variances, noises = slot_for(coupling, np.float32), np.linspace(0.01, 3, 19), np.empty(19)
     gram = matrix.conj().T @ matrix
     inverse = np.linalg.inv(7 * gram + np.diag(1 / variances))
@@ -52,12 +57,12 @@ def test_the_coupling_inverts():
 
 
 @pytest.mark.parametrize(("p", "users", "structure"), [(8, 3, "full"), (6, 2, "factor"), (4, 5, "toeplitz")])
-def test_the_joint_estimate_is_the_fixed_point_of_message_passing(p, users, structure):
-    prior, receiver, r = scene(p, users, n_bits=2, structure=structure)
+def test_the_pooled_form_is_the_fixed_point_of_message_passing(p, users, structure):
+    prior, receiver, r = scene(p, users, -2, n_bits=2, structure=structure)
     result = fastem.Estimator(prior, receiver, tol=1e-4).solve(r)
     h, variance = zip(*(twins.message_passing(prior.covariances()[0], x, receiver) for x in r), strict=True)
     assert support.error(result.h.reshape(3, -1), np.reshape(h, (3, -1))) < 0.03
-    assert support.error(result.err_var, variance) < 0.12
+    assert result.err_var.mean() == pytest.approx(np.mean(variance), rel=0.15)
 
 
 @pytest.mark.parametrize(("p", "users"), [(8, 3), (6, 2), (4, 5)])

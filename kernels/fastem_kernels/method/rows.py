@@ -1,23 +1,24 @@
 """For several rows: the paper's iteration with A = S ⊗ I, and the linear estimators."""
 
+from fastem_kernels.linear.coupling import Coupling
 from fastem_kernels.method.base import Method
-from fastem_kernels.method.joint import Joint
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import combine, copy, dot, fill, mix_rows, scale, settle
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, load, store
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch
+from fastem_kernels.solver.solver import Solver
 from fastem_kernels.structure.base import Structure
 
 INNER_TOL = 0.03  # of the M-step, over that of EM
 MAX_INNER = 200
 
 
-class JointLeastSquares(Method):
+class RowsLeastSquares(Method):
     """S†r, at the prior's amplitude for one bit."""
 
-    joint: Joint
+    solver: Solver
     inverse: Reals  # S† (rows, P), interleaved
     start_scale: float  # for signs
 
@@ -33,21 +34,19 @@ class JointLeastSquares(Method):
         slot.e_flops += width * (flops.mix_rows(rows, adc.n_pilots) + 2 * rows)
 
     def solve(self, slot: Slot, z: Reals, scores: Doubles, h: Reals) -> None:
-        """No iteration, unless the gains are to be inferred."""
-        if slot.inferring:
-            self.joint.solve(slot, z, scores, h)
+        """No iteration."""
         self.start(slot, h)
         slot.n_iter, slot.converged = 0, 1
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
         """The distance from Bussgang's estimate under a white prior, plus that one's error."""
         width = self.likelihood.pilots.width
-        self.joint.start(slot, z)
+        self.solver.start.message(slot, z, self.solver.messages)
         for i in range(self.likelihood.pilots.n_rows):
-            noise, gain = slot[self.joint.noises][i], slot[self.joint.variances][i]
+            noise, gain = slot[self.solver.messages.noises][i], slot[self.solver.gains.rows][i]
             fill(out[i * width :], noise * gain / (noise + gain), width)
             self.add_distance(h[2 * i * width :], gain / (noise + gain), z[2 * i * width :], out[i * width :])
-        slot.unseen = slot.length_variance = 0.0
+        slot.length_variance = 0.0
 
     def add_distance(self, h: Reals, factor: float, other: Reals, out: Reals) -> None:
         """out ← out + |h − factor·other|², for one row."""
@@ -57,78 +56,79 @@ class JointLeastSquares(Method):
             store(out, n, load(out, n) + re * re + im * im)
 
 
-class JointEm(JointLeastSquares):
-    """`Joint` finds each row's gain and component. The M-step then solves (G + s C⁻¹) h = Aᴴy for all rows.
+class RowsEm(RowsLeastSquares):
+    """The solver finds each row's gain and component. The M-step then solves (G + s C⁻¹) h = Aᴴy for all rows.
 
     That takes one filter for each row if the pilots are orthogonal, and conjugate gradients if not.
     """
 
-    reference: Scratch  # the joint estimate
+    coupling: Coupling
+    reference: Scratch  # the solver's estimate
     target: Scratch
     product: Scratch
 
     def solve(self, slot: Slot, z: Reals, scores: Doubles, h: Reals) -> None:
         """Lines 3 to 10 of Algorithm 1."""
-        model, joint, target, width = self.likelihood, self.joint, slot[self.target], self.likelihood.pilots.width
+        model, solver, target, width = self.likelihood, self.solver, slot[self.target], self.likelihood.pilots.width
         size, noise = 2 * model.pilots.n_rows * width, slot.noise / model.peak
-        joint.solve(slot, z, scores, slot[self.reference])
+        solver.solve(slot, z, scores, slot[self.reference])
         for i in range(model.pilots.n_rows):
-            joint.rows.choose(slot, i, z[2 * i * width :], slot[joint.noises][i], noise / joint.coupling.energies[i], 1)
+            solver.rows.keep_best(slot, i, z, noise / self.coupling.energies[i])
         slot.selection_flops += slot.e_flops + slot.m_flops
         slot.e_flops = slot.m_flops = slot.n_iter = slot.converged = 0
         if model.ideal and not model.adc.offset:
             self.start(slot, h)
         else:  # A†r would hold the offset
             copy(slot[self.reference], h, size)
-        fill(slot[joint.point], 0.0, 2 * size)
+        fill(slot[solver.point], 0.0, 2 * size)
         while slot.n_iter < self.max_iter and not slot.converged:
             model.e_step(slot, h, target)
-            combine(1.0, h, -1.0, slot[joint.point], slot[self.product], size)
-            joint.coupling.gram(slot, slot[self.product], slot[joint.gradient])
-            combine(1.0, target, 1.0, slot[joint.gradient], target, size)
-            combine(1.0, target, -noise, slot[joint.point][size:], target, size)
+            combine(1.0, h, -1.0, slot[solver.point], slot[self.product], size)
+            self.coupling.gram(slot, slot[self.product], slot[solver.gradient])
+            combine(1.0, target, 1.0, slot[solver.gradient], target, size)
+            combine(1.0, target, -noise, slot[solver.point][size:], target, size)
             self.m_step(slot, noise, target)
-            change, norm = settle(slot[joint.point], h, size)
+            change, norm = settle(slot[solver.point], h, size)
             slot.converged, slot.n_iter = int(change <= self.tol * self.tol * norm), slot.n_iter + 1
-            slot.m_flops += flops.joint_em(size)[0]
+            slot.m_flops += flops.rows_em(size)[0]
 
     def m_step(self, slot: Slot, noise: float, residual: Reals) -> None:
         """Move the last M-step's solution x, whose residual Aᴴy − (G + s C⁻¹) x this is."""
-        joint, width, rows = self.joint, 2 * self.likelihood.pilots.width, self.likelihood.pilots.n_rows
+        solver, width, rows = self.solver, 2 * self.likelihood.pilots.width, self.likelihood.pilots.n_rows
         x, p, d, q, size, previous = (
-            slot[joint.point],
-            slot[joint.direction],
-            slot[joint.step],
+            slot[solver.point],
+            slot[solver.descent.direction],
+            slot[solver.descent.last],
             slot[self.product],
             rows * width,
             1.0,
         )
         fill(d, 0.0, 2 * size)
-        for _ in range(1 if joint.coupling.orthogonal else MAX_INNER):
+        for _ in range(1 if self.coupling.orthogonal else MAX_INNER):
             for i in range(rows):
-                scale(1 / joint.coupling.energies[i], residual[i * width :], q, width)
-                joint.rows.filter(slot, i, q, p[i * width :])
+                scale(1 / self.coupling.energies[i], residual[i * width :], q, width)
+                solver.rows.mixture.filter(slot, i, slot[solver.gains.rows][i], q, p[i * width :])
             current = dot(residual, p, size)
             combine(1.0, p, current / previous, d, d, 2 * size)
-            joint.coupling.gram(slot, d, q)
+            self.coupling.gram(slot, d, q)
             combine(1.0, q, noise, d[size:], q, size)
             step, previous = current / max(dot(d, q, size), 1e-300), max(current, 1e-300)
             combine(1.0, x, step, d, x, 2 * size)
             combine(1.0, residual, -step, q, residual, size)
-            slot.m_flops += flops.joint_em(size)[1]
+            slot.m_flops += flops.rows_em(size)[1]
             if step * step * dot(d, d, size) <= (INNER_TOL * self.tol) ** 2 * dot(x, x, size):
                 break
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
-        """The distance from the joint estimate, plus that one's mean error."""
+        """The distance from the solver's estimate, plus that one's mean error."""
         width, count = self.likelihood.pilots.width, self.likelihood.pilots.n_rows
         for i in range(count):
-            noise, variance = slot[self.joint.noises][i], slot[self.joint.variances][i]
+            noise, variance = slot[self.solver.messages.noises][i], slot[self.solver.messages.variances][i]
             fill(out[i * width :], noise * variance / (noise + variance), width)
             self.add_distance(h[2 * i * width :], 1.0, slot[self.reference][2 * i * width :], out[i * width :])
 
 
-class JointBlmmse(JointLeastSquares):
+class RowsBlmmse(RowsLeastSquares):
     """Bussgang's estimator under one Gaussian, with the distortion taken as uncorrelated between antennas.
 
     The matrix of the base class then makes the rows independent, each the channel plus white noise.

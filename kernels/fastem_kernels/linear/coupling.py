@@ -1,4 +1,4 @@
-"""The linear part: what the pilots leave of each row's information, once the others are accounted for."""
+"""What the pilots leave of each row's information, once the others are accounted for."""
 
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import copy, mix_rows, padded
@@ -24,6 +24,14 @@ class Coupling(Table):
             noises[i] = 1 / (precision * self.energies[i])
             explained += variances[i] / (variances[i] + noises[i])
         return explained
+
+    @virtual
+    def sample_variance(self, slot: Slot, errors: Doubles) -> float:
+        """tr G·diag(errors)."""
+        sums = 0.0
+        for i in range(self.n_rows):
+            sums += errors[i] * self.energies[i]
+        return sums
 
     @virtual
     def separate(self, slot: Slot, x: Reals, y: Reals) -> None:
@@ -82,7 +90,7 @@ class Coupled(Coupling):
         self.times(slot, slot[self.separator], x, y)
 
     def gram(self, slot: Slot, x: Reals, y: Reals) -> None:
-        """As many."""
+        """y ← G x, in rows² products for each antenna."""
         self.times(slot, self.values, x, y)
 
     def times(self, slot: Slot, matrix: Reals, x: Reals, y: Reals) -> None:

@@ -1,0 +1,1 @@
+"""The denoisers: from z = x + white noise to the posterior of x."""

@@ -1,0 +1,90 @@
+"""Sixteen FFTs side by side, one in each lane. Sample p is two vectors, real then imaginary, at p · COLUMN."""
+
+from fastem_kernels.numerics.algebra import COLUMN
+from fastem_kernels.runtime.compiler import kernel
+from fastem_kernels.runtime.memory import Reals
+from fastem_kernels.runtime.simd import LANES, Vec, load, store
+from fastem_kernels.runtime.table import Table, virtual
+
+
+@kernel
+def sample(x: Reals, i: int) -> tuple[Vec, Vec]:
+    """The two vectors at i."""
+    return load(x, i), load(x, i + LANES)
+
+
+@kernel
+def put(x: Reals, i: int, re: Vec, im: Vec) -> None:
+    """Write them."""
+    store(x, i, re)
+    store(x, i + LANES, im)
+
+
+@kernel
+def turned(re: Vec, im: Vec, wr: float, wi: float) -> tuple[Vec, Vec]:
+    """The product with one complex number."""
+    return re * wr - im * wi, re * wi + im * wr
+
+
+class ColumnFft(Table):
+    """Unscaled and in place, for a power of two. Two stages share each pass; spectra stay in bit-reversed order."""
+
+    length: int
+    flops: int
+    twiddles: Reals  # exp(−2πjk / length), interleaved
+
+    @virtual
+    def forward(self, x: Reals) -> None:
+        """Decimation in frequency."""
+        quarter, step = self.length >> 2, 2
+        while quarter:
+            span = quarter * COLUMN
+            for j in range(quarter):
+                w1, w2, w3 = self.twiddles[j * step :], self.twiddles[2 * j * step :], self.twiddles[3 * j * step :]
+                for i in range(j * COLUMN, self.length * COLUMN, 4 * span):
+                    (ar, ai), (cr, ci) = sample(x, i), sample(x, i + 2 * span)
+                    sr, si, tr, ti = ar + cr, ai + ci, ar - cr, ai - ci
+                    (br, bi), (dr, di) = sample(x, i + span), sample(x, i + 3 * span)
+                    ur, ui, vr, vi = br + dr, bi + di, br - dr, bi - di
+                    put(x, i, sr + ur, si + ui)
+                    re, im = turned(sr - ur, si - ui, w2[0], w2[1])
+                    put(x, i + span, re, im)
+                    re, im = turned(tr + vi, ti - vr, w1[0], w1[1])
+                    put(x, i + 2 * span, re, im)
+                    re, im = turned(tr - vi, ti + vr, w3[0], w3[1])
+                    put(x, i + 3 * span, re, im)
+            quarter, step = quarter >> 2, step << 2
+        self.pairs(x)
+
+    @virtual
+    def backward(self, x: Reals) -> None:
+        """Decimation in time: the adjoint of `forward`."""
+        self.pairs(x)
+        quarter = 2 if self.is_odd() else 1
+        while 4 * quarter <= self.length:
+            span, step = quarter * COLUMN, self.length // (2 * quarter)
+            for j in range(quarter):
+                w1, w2, w3 = self.twiddles[j * step :], self.twiddles[2 * j * step :], self.twiddles[3 * j * step :]
+                for i in range(j * COLUMN, self.length * COLUMN, 4 * span):
+                    (ar, ai), (br, bi) = sample(x, i), sample(x, i + span)
+                    br, bi = turned(br, bi, w2[0], -w2[1])
+                    sr, si, ur, ui = ar + br, ai + bi, ar - br, ai - bi
+                    (cr, ci), (dr, di) = sample(x, i + 2 * span), sample(x, i + 3 * span)
+                    (cr, ci), (dr, di) = turned(cr, ci, w1[0], -w1[1]), turned(dr, di, w3[0], -w3[1])
+                    tr, ti, vr, vi = cr + dr, ci + di, cr - dr, ci - di
+                    put(x, i, sr + tr, si + ti)
+                    put(x, i + 2 * span, sr - tr, si - ti)
+                    put(x, i + span, ur - vi, ui + vr)
+                    put(x, i + 3 * span, ur + vi, ui - vr)
+            quarter <<= 2
+
+    def is_odd(self) -> bool:
+        """Whether the length is an odd power of two."""
+        return self.length & 0x2AAAAAAAAAAAAAAA != 0
+
+    def pairs(self, x: Reals) -> None:
+        """The stage that an odd power leaves over, which has no twiddles."""
+        for i in range(0, self.length * COLUMN * self.is_odd(), 2 * COLUMN):
+            (ar, ai), (br, bi) = sample(x, i), sample(x, i + COLUMN)
+            put(x, i, ar + br, ai + bi)
+            put(x, i + COLUMN, ar - br, ai - bi)

@@ -1,0 +1,68 @@
+"""The solver, in each of its forms, beside its plain float64 twin."""
+
+import numpy as np
+import pytest
+
+import fastem
+from fastem.priors.path_loss import PathLoss
+from fastem_kernels.numerics import blocks, layout
+from fastem_kernels.numerics.algebra import packed
+from tests import solver_twin, support, twins
+
+
+def scene(users, snr_db, n_bits=1, k=3, path_loss=None, count=8, **front_end):
+    base, noise_var = support.random_prior(24, k, "toeplitz", peaked=2), 10 ** (-snr_db / 10)
+    prior = fastem.GaussianMixture(base.weights, base.parts.scaled(1 / base.power), None, path_loss)
+    quantizer = fastem.Quantizer.uniform(n_bits, users + noise_var) if n_bits > 1 else None
+    receiver = fastem.Receiver(
+        np.exp(2j * np.pi * np.random.default_rng(0).random((12, users))), noise_var, quantizer, **front_end
+    )
+    gains = np.exp(np.random.default_rng(1).normal(*(path_loss or (0, 0)), (count, users, 1)))
+    h = np.sqrt(gains) * support.draw(prior, count * users).reshape(count, users, -1)
+    return prior, receiver, receiver.observe(h, 2)
+
+
+FRONT_END = {"response": support.white(3, 24) * (np.arange(24) != 4), "offset": 0.3 * support.white(4, 12, 24)}
+
+
+@pytest.mark.parametrize("users", [1, 3])
+@pytest.mark.parametrize(("snr_db", "n_bits", "front_end"), [(0, 1, {}), (12, 1, {}), (15, 2, {}), (12, 1, FRONT_END)])
+def test_inferred_gains_under_a_mixture(users, snr_db, n_bits, front_end):
+    prior, receiver, r = scene(users, snr_db, n_bits, path_loss=PathLoss(-0.5, 1.0), **front_end)
+    result = fastem.Estimator(prior, receiver, tol=1e-3).solve(r)
+    h, err_var, gains = map(np.array, zip(*(solver_twin.solve(prior, x, receiver) for x in r), strict=True))
+    assert np.mean(np.mean(abs(result.h - h) ** 2, axis=2) / err_var) < 0.05
+    assert abs(np.log(result.gain / gains)).mean() < 0.1
+    assert np.mean(result.err_var.mean(axis=2) / err_var) == pytest.approx(1.1, abs=0.25)
+
+
+@pytest.mark.parametrize(("users", "snr_db", "method"), [(1, 3, "ep"), (3, 0, "map"), (3, 7, "map"), (3, 7, "ep")])
+@pytest.mark.parametrize("front_end", [{}, FRONT_END])
+def test_known_gains(users, snr_db, method, front_end):
+    prior, receiver, r = scene(users, snr_db, **front_end)
+    result = fastem.Estimator(prior, receiver, method, tol=1e-3).solve(r)
+    h, err_var, _ = map(np.array, zip(*(solver_twin.solve(prior, x, receiver, [1] * users) for x in r), strict=True))
+    assert np.mean(np.mean(abs(result.h - h) ** 2, axis=2) / err_var) < 0.03
+
+
+@pytest.mark.parametrize("snr_db", [0, 8])
+def test_map_reports_the_trace_of_its_own_posterior(snr_db):
+    """One narrow cluster has soft modes, which the error under white noise misses."""
+    simulation, receiver = fastem.simulate_scm(1, 32, seed=0), support.receiver(16, snr_db)
+    prior = fastem.GeniePrior(simulation).at(0)
+    r = receiver.observe(support.draw(prior, 60), 1)
+    result, basis = fastem.Estimator(prior, receiver).solve(r), twins.real_form(twins.root(prior.covariances()[0]))
+    hessians = [basis.T @ twins.derivatives(h, x, receiver)[1] @ basis for h, x in zip(result.h, r, strict=True)]
+    traces = [np.trace(basis @ np.linalg.solve(hessian + 2 * np.eye(64), basis.T)) for hessian in hessians]
+    assert result.err_var.sum(axis=1).mean() == pytest.approx(np.mean(traces), rel=0.2)
+
+
+@pytest.mark.parametrize("size", [1, 2, 7])
+def test_blocks_invert_and_multiply(size):
+    rng, (i, j) = np.random.default_rng(0), np.tril_indices(size)
+    roots, diagonal, x = rng.standard_normal((16, size, 2)), rng.uniform(0.1, 2, (size, 16)), rng.random((size, 16))
+    matrices, inverse, y = roots @ roots.swapaxes(1, 2), np.empty(packed(size, 0) * 16), np.empty(size * 16)
+    blocks.invert(layout.flat(matrices[:, i, j].T, float), diagonal.ravel(), size, 16, np.empty(size * 16), inverse)
+    blocks.multiply(inverse, size, 16, x.ravel(), 16, y, 16)
+    expected = np.linalg.solve(matrices + diagonal.T[:, None] * np.eye(size), x.T[..., None])
+    np.testing.assert_allclose(y.reshape(size, 16), expected[..., 0].T, rtol=1e-9)
