@@ -15,6 +15,7 @@ MINOR = 0.05  # of its user's power: a weaker tap that is also faint is taken as
 SAME_FILTER = 2.0  # a stored filter within this ratio of the shift serves: any shift gives the same optimum
 SAME_SHIFT = 1.03  # and within this one tr W stays as it is
 DRIFTED = 3.0  # a ratio of shifts from which the filters of a mixture belong to another Gaussian
+SPIKY = 10.0  # times e: a power of z − h that white noise cannot have
 MOST_SHARE = 0.95  # of e that a row's error may be, which keeps v finite
 
 
@@ -40,16 +41,16 @@ class Rows(Table):
             self.mixture.adopt(slot, 0, slot.component, scores, keep)
         for i in range(self.mixture.n_rows):
             if not scored:
-                self.select(slot, i, z, keep)
+                self.select(slot, i, z[2 * i * self.mixture.width :], keep)
             self.denoise(slot, i, z, h)
         if scored:
             slot[self.chosen_at][0] = spread
 
-    def select(self, slot: Slot, i: int, z: Reals, keep: int) -> None:
+    def select(self, slot: Slot, i: int, row: Reals, keep: int) -> None:
         """Components are shapes of about unit power, so they are scored at the row's own."""
         gains, noise, gain = self.gains, slot[self.messages.noises][i], slot[self.gains.rows][i]
         if gain > self.faint * noise or gain > MINOR * gains.user_power(slot, i // gains.n_taps):
-            self.mixture.select(slot, i, z[2 * i * self.mixture.width :], noise, slot[gains.powers][i], keep)
+            self.mixture.select(slot, i, row, noise, slot[gains.powers][i], keep)
         else:
             self.mixture.skip(slot, i)
 
@@ -99,23 +100,33 @@ class Rows(Table):
         slot.m_flops += flops.rescale(size)
         return dot(single, single, size) / self.mixture.prior.n_antennas + change * change
 
-    def has_drifted(self, slot: Slot, i: int) -> bool:
-        """Whether the row is a mixture whose C̄, which depends on the shift, is no longer the one in C̄⁻¹h."""
+    def has_drifted(self, slot: Slot, i: int, h: Reals) -> bool:
+        """Whether C̄⁻¹h no longer belongs to h: a mixture's C̄ depends on the shift, and long steps amplify rounding."""
+        size = 2 * self.mixture.width
+        if slot.wide:
+            slot.m_flops += flops.dot(size)
+            if self.revisable and dot(h[i * size :], h[(self.mixture.n_rows + i) * size :], size) < 0:
+                return True
         ratio = slot[self.messages.noises][i] / slot[self.gains.rows][i] / slot[self.chosen_at][i]
         return self.revisable != 0 and slot[self.mixture.counts][i] > 1 and not 1 / DRIFTED < ratio < DRIFTED
 
     @virtual
     def choose(self, slot: Slot, i: int, separated: Reals, keep: int, z: Reals, h: Reals) -> None:
-        """Select and filter again, from z = h + e·(C̄⁻¹h + half of what the gradient still holds)."""
-        size = 2 * self.mixture.width
+        """Select and filter again, from z = h + e·(C̄⁻¹h + half of what the gradient still holds).
+
+        z − h should have the power e. A few signs that a covariance of low rank cannot meet put spikes into it, which
+        suit any component; then h is the better guide.
+        """
+        size, own = 2 * self.mixture.width, h[2 * i * self.mixture.width :]
         row, noise = z[i * size :], slot[self.messages.noises][i]
         if slot.stored:
             noise = self.mixture.prior.nearby(noise, SAME_FILTER)
         combine(1.0, h[(self.mixture.n_rows + i) * size :], 0.5, separated[i * size :], row, size)
-        combine(1.0, h[i * size :], noise, row, row, size)
-        self.select(slot, i, z, keep)
+        spiky = noise * dot(row, row, size) > SPIKY * self.mixture.prior.n_antennas
+        combine(1.0, own, noise, row, row, size)
+        self.select(slot, i, own if spiky else row, keep)
         self.denoise(slot, i, z, h)
-        slot.m_flops += 2 * flops.combine(size)
+        slot.m_flops += 2 * flops.combine(size) + flops.dot(size)
 
     @virtual
     def error(self, slot: Slot, h: Reals, z: Reals, out: Reals) -> None:
@@ -133,7 +144,7 @@ class Rows(Table):
         """Leave row i with its best component alone, and with the filter for this noise."""
         mixture = self.mixture
         if self.adaptive:
-            self.select(slot, i, z, 1)
+            self.select(slot, i, z[2 * i * mixture.width :], 1)
         slot[mixture.counts][i], slot[mixture.weights][i * mixture.keep] = min(slot[mixture.counts][i], 1.0), 1.0
         slot[mixture.whites][i] = 1 - slot[mixture.counts][i]
         mixture.factor(slot, i, noise / slot[self.gains.rows][i])

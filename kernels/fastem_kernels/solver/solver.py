@@ -23,6 +23,7 @@ WIDE = 2.0  # from this τ/σ² on, few samples are in doubt for their noise, an
 FASTEST, SLOWEST = 0.01, 0.6  # the ratios of two squared steps that are believed
 NEAR = 0.5  # of the posterior error: rows choose again only after a shorter squared step
 STALE = 0.15  # and only from this `Rows.staleness` on
+FAR = 4.0  # posterior errors: a squared leap of two deviations
 MAX_CHOICES = 6
 
 
@@ -155,21 +156,34 @@ class Solver(Method):
         ready = rows.revisable and slot.n_choices < MAX_CHOICES and (change < NEAR * error or slot.converged != 0)
         for i in range(linear.n_rows):
             weight = min(slot[self.messages.errors][i] * self.likelihood.adc.n_antennas * linear.n_rows / error, 1.0)
-            if (ready and rows.staleness(slot, i, h) * weight > STALE) or rows.has_drifted(slot, i):
+            if (ready and rows.staleness(slot, i, h) * weight > STALE) or rows.has_drifted(slot, i, h):
                 if not chosen:
                     copy(h, room, self.descent.size)
                     linear.gradient(slot, h, slot[self.gradient])
                     self.descent.separate(slot, linear, h, slot[self.gradient])
                 chosen = True
                 rows.choose(slot, i, slot[self.descent.separated], 1 if slot.stored else rows.mixture.keep, z, h)
+        leap = self.distance(slot, h, 1.0, room) if chosen else 0.0
         if chosen:
             slot.n_choices += 1
-            slot.converged &= int(self.distance(slot, h, 1.0, room) <= goal)
+            slot.converged &= int(leap <= goal)
             self.descent.restart(slot)
         if chosen and not slot.converged:
-            linear.jump(slot, h)
+            self.land(slot, linear, leap, error, h)
         if not slot.converged:
             rows.refresh(slot)
+
+    def land(self, slot: Slot, linear: Linear, leap: float, error: float, h: Reals) -> None:
+        """Follow a new choice. After a leap far beyond the error, the sites hold no more and h keeps its length."""
+        size, length, errors = self.descent.size, slot[self.messages.gain][LENGTH], slot[self.messages.errors]
+        if slot.cheap or leap < FAR * error or leap < LONGEST_STEP**2 * length:
+            linear.jump(slot, h)
+            return
+        scale(min(math.sqrt(length / max(dot(h, h, size), 1e-30)), 1.0), h, h, 2 * size)
+        for i in range(linear.n_rows):
+            errors[i] *= min(leap, length) / error
+        linear.start(slot, h, errors)
+        slot.m_flops += flops.dot(size) + 2 * size
 
     def finish(self, slot: Slot, linear: Linear, h: Reals, out: Reals) -> None:
         """out ← h, at the length that the gain's posterior gives it."""
