@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Seed = int | np.random.Generator | np.random.SeedSequence | None
+LARGEST_COUNT = 2**63 - 1
+NARROW_TENSORS = ("torch.complex32", "torch.bfloat16")  # which NumPy lacks
+LARGEST_DB = 300.0  # keeps a power ratio within float32
 
 
 class MemoryLimitError(MemoryError, ValueError):
@@ -30,28 +33,44 @@ def check_size(what: Any, n_bytes: float, max_bytes: float) -> None:
         )
 
 
-def _scalar(value: Any) -> Any:
-    """MATLAB has no scalars, only 1×1 arrays."""
-    return value.reshape(())[()] if isinstance(value, np.ndarray) and value.size == 1 else value
+def _scalar(name: str, value: Any) -> Any:
+    """MATLAB has no scalars, only 1×1 arrays; and a tensor of one entry is a number."""
+    if isinstance(value, np.generic) or not hasattr(value, "shape"):
+        return value
+    array = as_array(name, value)
+    return array.reshape(())[()] if array.size == 1 else array
 
 
-def count(name: str, value: Any, minimum: int = 1) -> int:
+def _shown(value: Any) -> str:
+    """A number too long to print, or text that looks like a number, is named as such."""
+    if isinstance(value, int) and abs(value) > LARGEST_COUNT:
+        return f"about {'-' * (value < 0)}1e{math.log10(abs(value)):.0f}, which is out of range"
+    return f"the text {value!r}" if isinstance(value, str) else repr(value)
+
+
+def count(name: str, value: Any, minimum: int = 1, maximum: float = LARGEST_COUNT) -> int:
     """Return an integer of at least `minimum`."""
-    if isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "iuf" and value % 1 == 0:
-        value = int(value.item())
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} is {value!r}; expected an integer ≥ {minimum}")
-    if int(value) < minimum:
-        raise ValueError(f"{name} is {value}; expected an integer ≥ {minimum}")
-    return int(value)
+    number = _scalar(name, value)
+    if number is not value and isinstance(number, np.floating) and float(number).is_integer():
+        number = int(number)
+    if isinstance(number, bool) or not isinstance(number, numbers.Integral):
+        raise TypeError(f"{name} is {_shown(value)}; expected an integer ≥ {minimum}")
+    if not minimum <= int(number) <= maximum:
+        raise ValueError(f"{name} is {_shown(int(number))}; expected an integer ≥ {minimum}")
+    return int(number)
+
+
+def stored_count(name: str, value: Any, minimum: int = 1) -> int:
+    """As `count`, for a number from a file, where other programs write 3 as 3.0."""
+    return count(name, int(value) if isinstance(value, float) and value.is_integer() else value, minimum)
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     """Return a finite real number above zero."""
     expected = f"expected a finite real number {'≥' if or_zero else '>'} 0"
-    number = np.asarray(_scalar(value))
+    number = np.asarray(_scalar(name, value))
     if number.ndim or number.dtype.kind not in "iuf":
-        raise TypeError(f"{name} is {value!r}; {expected}")
+        raise (ValueError if type(value) is int else TypeError)(f"{name} is {_shown(value)}; {expected}")
     if not (np.isfinite(number) and (number > 0 or (or_zero and number == 0))):
         raise ValueError(f"{name} is {value}; {expected}")
     return float(number)
@@ -59,7 +78,7 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
 
 def positives(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     """Return finite positive float64 numbers, broadcast to `shape` and flattened."""
-    values = as_array(name, _scalar(value))
+    values = as_array(name, _scalar(name, value))
     if values.dtype.kind not in "iuf":
         raise TypeError(f"{name} has dtype {values.dtype}; expected real numbers > 0")
     if not (good := np.isfinite(values) & (values > 0)).all():
@@ -68,6 +87,13 @@ def positives(name: str, value: Any, shape: tuple[int, ...]) -> Array:
         return np.broadcast_to(np.require(values, np.float64, "A"), shape).reshape(-1)
     except ValueError:
         raise ValueError(f"{name} has shape {values.shape}; expected a number, or one for each: {shape}") from None
+
+
+def decibels(name: str, value: float) -> float:
+    """Return the power ratio of this many dB."""
+    if not abs(value) <= LARGEST_DB:
+        raise ValueError(f"{name} is {value:g}, which is out of range; expected ±{LARGEST_DB:g} dB at most")
+    return float(10 ** (value / 10))
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
@@ -83,18 +109,34 @@ def instance(name: str, value: Any, kind: type, hint: str) -> None:
         raise TypeError(f"{name} is a {type(value).__name__}; expected {hint}")
 
 
+def _plain(value: Any) -> Any:
+    """Compute what is lazy, and let go of what only PyTorch knows. Lists keep the masks of their items."""
+    if hasattr(value, "resolve_conj"):  # PyTorch keeps conjugation, negation and gradients as flags
+        value = value.detach().resolve_conj().resolve_neg()
+        if str(value.dtype) in NARROW_TENSORS:
+            return value.cfloat() if value.is_complex() else value.float()
+        return value
+    if hasattr(value, "__dask_graph__"):
+        return value.compute()
+    if isinstance(value, list | tuple) and not set(map(type, value)) <= {int, float, complex, np.ndarray}:
+        items = [np.asanyarray(_plain(item)) for item in value]
+        return np.ma.stack(items) if any(map(np.ma.is_masked, items)) else items
+    return value
+
+
 def as_array(name: str, value: Any) -> Array:
     """View anything NumPy-compatible as an array, CPU tensors included."""
-    if hasattr(value, "resolve_conj"):  # PyTorch keeps conjugation and gradients as flags
-        value = value.detach().resolve_conj()
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; expected a value everywhere")
+    if type(value) is np.ndarray:
+        return value
     try:
-        return np.asarray(value)
+        array = np.asanyarray(_plain(value))
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} is not an array of one shape and type; expected numbers in this process's memory"
         ) from error
+    if np.ma.is_masked(array):
+        raise ValueError(f"{name} has masked entries; expected a value everywhere")
+    return np.asarray(array)
 
 
 def finite(name: str, value: Any) -> Array:

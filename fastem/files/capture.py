@@ -13,6 +13,8 @@ from fastem.common import checks
 from fastem.common.checks import Array
 from fastem.model.receiver import unpack_bits
 
+SAME_RATE = 1e-7  # a difference that rounding to float32 explains
+
 
 @dataclass(frozen=True)
 class Capture:
@@ -24,6 +26,7 @@ class Capture:
     read: Callable[[int, int], Array]
     itemsize: int = 8  # of a complex sample
     logical: bool = False  # whether the parts are False and True
+    rate: float | None = None  # in samples a second, if the file says
 
     def samples(self, start: int, stop: int) -> Array:
         """As `read`, with bits unpacked."""
@@ -90,7 +93,17 @@ def in_sequence(what: Any, parts: Sequence[Capture]) -> Capture:
         )
 
     first, itemsize = parts[0], max(part.itemsize for part in parts)
-    return Capture(starts[-1], first.n_pilots, first.n_antennas, read, itemsize, first.logical)
+    return Capture(starts[-1], first.n_pilots, first.n_antennas, read, itemsize, first.logical, first.rate)
+
+
+def check_rates(what: Any, rates: Sequence[float | None]) -> None:
+    """The antennas of one array share a clock."""
+    known = sorted({rate for rate in rates if rate})
+    if known and known[-1] > known[0] * (1 + SAME_RATE):
+        raise ValueError(
+            f"the recordings of {what} have sample rates from {known[0]:.9g} to {known[-1]:.9g} Hz; "
+            "expected one rate, as the antennas of one array have"
+        )
 
 
 def side_by_side(what: Any, parts: Sequence[Capture], layout: Layout) -> Capture:
@@ -98,6 +111,7 @@ def side_by_side(what: Any, parts: Sequence[Capture], layout: Layout) -> Capture
     counts, n = sorted({part.count for part in parts}), sum(part.n_antennas for part in parts)
     if n != (layout.n_antennas or n) or len({part.n_pilots for part in parts}) > 1:
         raise ValueError(f"{what} holds {n} antennas; expected {layout.n_antennas or n}, with the same pilots in each")
+    check_rates(what, [part.rate for part in parts])
     if len(counts) > 1:
         lengths = f"the antennas of {what} hold from {counts[0]} to {counts[-1]} observations"
         if not layout.drop_tail:

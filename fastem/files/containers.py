@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -17,12 +16,23 @@ from fastem.common.checks import Array
 from fastem.common.choices import CSV_LAYOUTS, MAX_BYTES
 from fastem.files import matlab
 from fastem.files.text import read_table
-from fastem.files.variables import UnreadableError, Variable, in_memory
+from fastem.files.variables import UnreadableError, Variable, in_memory, unreadable
 from fastem.storage.npz import npy_header, read_member, refuse_lfs_pointer
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", *TEXT_SUFFIXES)
-PICKLED = "it holds Python objects, which would need pickle; expected a numeric array"
+PICKLED = "holds Python objects, which would need pickle; expected a numeric array"
+FIELDS = "has the fields {}; expected plain numbers"
+SAVE = "save the array as .npy or .mat"
+FOREIGN = {
+    rb"\x80[\x02-\x05]\x8a\x0al\xfc\x9c|.{8}\{.*\"data_offsets\"": f"a PyTorch file; in PyTorch, {SAVE}",
+    rb"\x80[\x02-\x05][\x95c(}\]]|c(numpy|copy_reg)[\w.]*\n": f"a pickle, which is never loaded; {SAVE}",
+    rb"PAR1": f"a Parquet file; {SAVE}, or the table as CSV",
+    rb"ARROW1|FEA1": f"an Arrow or Feather file; {SAVE}, or the table as CSV",
+    rb"\x1f\x8b": "compressed with gzip; unpack it first",
+    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": "a compressed archive; unpack it first",
+    rb"\xd0\xcf\x11\xe0": "an Excel workbook; save its sheet as CSV",
+}
 
 
 @dataclass(frozen=True)
@@ -40,7 +50,9 @@ def _npy(path: Path) -> list[Variable]:
         shape, dtype = npy_header(file)
         missing = file.tell() + math.prod(shape) * dtype.itemsize - path.stat().st_size
     if dtype.hasobject:
-        raise UnreadableError(PICKLED)
+        raise UnreadableError(f"it {PICKLED}")
+    if dtype.names:
+        raise UnreadableError(f"it {FIELDS.format(dtype.names)}")
 
     def read(index: tuple[slice, ...]) -> Array:
         if missing > 0:
@@ -59,9 +71,12 @@ def _npz(archive: zipfile.ZipFile) -> list[Variable]:
     for info in archive.infolist():
         if info.filename.endswith(".npy"):
             with archive.open(info) as file:
-                variables.append(Variable(info.filename.removesuffix(".npy"), *npy_header(file), partial(read, info)))
-    if variables and all(v.dtype.hasobject for v in variables):
-        raise UnreadableError(PICKLED)
+                name, (shape, dtype) = info.filename.removesuffix(".npy"), npy_header(file)
+            obstacle = PICKLED if dtype.hasobject else FIELDS.format(dtype.names) if dtype.names else ""
+            whole = Variable(name, shape, dtype, partial(read, info))
+            variables.append(unreadable(name, info.file_size // 8, obstacle) if obstacle else whole)
+    if not variables and archive.namelist():
+        raise UnreadableError("it is a zip archive with no NumPy array; unpack it first")
     return variables
 
 
@@ -72,14 +87,7 @@ def _hdf5(path: Path, is_matlab: bool, max_bytes: float) -> Iterator[list[Variab
     from fastem.files.hdf5 import Walk
 
     with h5py.File(path, "r") as root:
-        walk = Walk(is_matlab, max_bytes)
-        variables = list(walk.variables("", root))
-        if walk.elsewhere:
-            note = f"{walk.elsewhere[:5]} lead to other files, which are never read; name those files themselves"
-            if not any(math.prod(variable.shape) > 1 for variable in variables):
-                raise UnreadableError(note)
-            warnings.warn(f"{path}: {note}", stacklevel=2)
-        yield variables
+        yield list(Walk(is_matlab, max_bytes).variables("", root))
 
 
 def container_of(magic: bytes) -> str | None:
@@ -88,6 +96,11 @@ def container_of(magic: bytes) -> str | None:
         return "MATLAB"
     starts = {b"\x93NUMPY": "NumPy", b"PK\x03\x04": "zip", b"\x89HDF\r\n": "HDF5", b"MATLAB 7.3": "HDF5"}
     return next((name for start, name in starts.items() if magic.startswith(start)), None)
+
+
+def foreign_format(magic: bytes) -> str | None:
+    """What a file is, and what to do about it, if it starts as one of a known format that is not read."""
+    return next((words for start, words in FOREIGN.items() if re.match(start, magic, re.DOTALL)), None)
 
 
 @contextmanager
@@ -104,6 +117,8 @@ def _readers(path: Path, reading: Reading) -> Iterator[list[Variable]]:
         with zipfile.ZipFile(path) as archive:
             if any(name.startswith("xl/") for name in archive.namelist()):
                 raise UnreadableError("it is an Excel workbook; save its sheet as CSV")
+            if any(name.endswith("/data.pkl") for name in archive.namelist()):
+                raise UnreadableError(f"it is a PyTorch file, whose pickle is never loaded; in PyTorch, {SAVE}")
             yield _npz(archive)
     elif container == "HDF5" or h5py.is_hdf5(path):
         with _hdf5(path, magic.startswith(b"MATLAB"), reading.max_bytes) as variables:
@@ -111,6 +126,8 @@ def _readers(path: Path, reading: Reading) -> Iterator[list[Variable]]:
     elif container == "MATLAB":
         names = reading.variable.split(",") if isinstance(reading.variable, str) else reading.variable or ()
         yield list(matlab.version_5(path, reading.max_bytes, {re.split("[.({]", name.strip())[0] for name in names}))
+    elif foreign := foreign_format(magic):
+        raise UnreadableError(f"it is {foreign}")
     elif octave and not (is_text and octave[1] and octave[1].strip() == b"matrix"):
         raise UnreadableError("it is in Octave's own format; in Octave, load it and write it again with save -v7")
     elif is_text:

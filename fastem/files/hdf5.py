@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import h5py
 import numpy as np
 
 from fastem.common.checks import Array, check_size
-from fastem.files.variables import Variable, imaginary_names, to_complex
+from fastem.files import matlab
+from fastem.files.variables import Variable, imaginary_names, to_complex, unreadable
 
 MAX_DEPTH = 32
-NO_NUMBERS = ("MATLAB_empty", "MATLAB_sparse", "MATLAB_object_decode")
+ELSEWHERE = "leads to other files, which are never read; name those files themselves"
 
 
 def _resolve(group: Any, path: str, hops: int = 0) -> Any:
@@ -39,26 +40,24 @@ def _is_local(node: Any, depth: int = 0) -> bool:
 
 @dataclass
 class Walk:
-    """Lists the datasets of an open file. `elsewhere` collects the names that lead to other files."""
+    """Lists the datasets of an open file."""
 
     matlab: bool
     max_bytes: float
-    elsewhere: list[str] = field(default_factory=list)
 
     def variables(self, name: str, node: Any, ancestors: tuple[Any, ...] = ()) -> Iterator[Variable]:
         """The arrays at and below a node."""
         if isinstance(node, h5py.ExternalLink) or (isinstance(node, h5py.Dataset) and not _is_local(node)):
-            self.elsewhere.append(name)
+            yield unreadable(name, getattr(node, "size", None), ELSEWHERE)
             return
-        if (
-            node is None
-            or node.id in ancestors
-            or len(ancestors) > MAX_DEPTH
-            or any(a in node.attrs for a in NO_NUMBERS)
-        ):
+        if node is None or node.id in ancestors or len(ancestors) > MAX_DEPTH or "MATLAB_empty" in node.attrs:
             return
         ancestors, kind = (*ancestors, node.id), node.attrs.get("MATLAB_class")
-        if isinstance(node, h5py.Group):
+        if "MATLAB_sparse" in node.attrs:
+            yield unreadable(name, int(node.attrs["MATLAB_sparse"]) * (len(node.get("jc", "0")) - 1), matlab.SPARSE)
+        elif "MATLAB_object_decode" in node.attrs:
+            yield from matlab.instance(name, kind.decode("latin-1") if isinstance(kind, bytes) else str(kind))
+        elif isinstance(node, h5py.Group):
             for key in node:
                 if not (self.matlab and key.startswith("#")):
                     child = f"{name}{'.' if self.matlab else '/'}{key}" if name else key
@@ -79,6 +78,10 @@ class Walk:
     def _dataset(self, name: str, dataset: Any, logical: bool) -> Variable:
         dtype, fields = np.dtype(bool) if logical else dataset.dtype, dataset.dtype.names or ()
         parts = next(((a, b) for a in fields for b in fields if b.lower() in imaginary_names(a)), None)
+        if fields and not parts:
+            return unreadable(name, dataset.size, f"has the fields {fields}; expected real and imaginary ones")
+        if (ragged := h5py.check_vlen_dtype(dataset.dtype)) and ragged not in (str, bytes):
+            return unreadable(name, None, "has rows of varying length; expected one shape")
         if parts:
             dtype = np.result_type(dataset.dtype[parts[0]], np.complex64)
         order = -1 if self.matlab else 1  # MATLAB stores its axes in reverse

@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastem.common.checks import Array, check_size
-from fastem.files.variables import Variable, in_memory
+from fastem.files.variables import Variable, in_memory, unreadable
 
 MATRIX, COMPRESSED = 14, 15
-CELL, STRUCT, SINGLE, UINT8 = 1, 2, 7, 9
+CELL, STRUCT, SPARSE_CLASS, SINGLE, UINT8, OPAQUE = 1, 2, 5, 7, 9, 17
+SPARSE = "is sparse; expected a full array: save full(…) of it"
+WORDS_AND_DATES = ("string", "datetime", "duration", "categorical", "function_handle")
 NUMERIC = dict(enumerate(("f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"), 6))
 HEADER_BYTES = 1024
 
@@ -26,6 +28,13 @@ class Header(NamedTuple):
     dtype: np.dtype[Any] | None  # if it is numeric
     shape: tuple[int, ...]
     name: str
+    class_name: str = ""  # of an object
+
+
+def instance(name: str, class_name: str) -> Iterator[Variable]:
+    """An object, such as a table or a gpuArray, unless its class holds no numbers."""
+    if class_name not in WORDS_AND_DATES:
+        yield unreadable(name, None, f"is a MATLAB {class_name}; expected a plain array: convert it in MATLAB")
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
@@ -42,8 +51,11 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
 def _header(body: memoryview, order: str) -> Header:
     parts = _elements(body, order)
     flags = struct.unpack_from(f"{order}I", next(parts)[1])[0] if len(body) else 0
-    if (kind := flags & 0xFF) not in (CELL, STRUCT, *NUMERIC):
-        return Header(kind, None, (), "")  # text, sparse, or an object, which may have no dimensions
+    if (kind := flags & 0xFF) == OPAQUE:
+        name, _, class_name = (bytes(next(parts)[1]).decode("latin-1") for _ in range(3))
+        return Header(kind, None, (), name, class_name)
+    if kind not in (CELL, STRUCT, SPARSE_CLASS, *NUMERIC):
+        return Header(kind, None, (), "")  # text, or a function
     shape = tuple(np.frombuffer(next(parts)[1], f"{order}i4").tolist())
     dtype = np.dtype(bool if flags & 0x200 else NUMERIC[kind]) if kind in NUMERIC else None
     dtype = np.dtype("c8" if kind == SINGLE else "c16") if dtype and flags & 0x800 else dtype
@@ -53,12 +65,14 @@ def _header(body: memoryview, order: str) -> Header:
 def _loaded_size(body: memoryview, order: str) -> int:
     """MATLAB stores doubles that happen to be small integers in one byte each, so the dimensions count."""
     header = _header(body, order)
-    own = math.prod(header.shape) * (header.dtype.itemsize if header.dtype else 8)
+    own = math.prod(header.shape) * (header.dtype.itemsize if header.dtype else 8 * (header.kind != SPARSE_CLASS))
     nested = [] if header.dtype else [part for kind, part in _elements(body, order) if kind == MATRIX]
     return own + sum(_loaded_size(part, order) for part in nested)
 
 
 def _nested(name: str, value: Any) -> Iterator[Variable]:
+    if hasattr(value, "nnz"):
+        yield unreadable(name, math.prod(value.shape), SPARSE)
     if type(value) is not np.ndarray:  # objects and function handles are subclasses
         return
     if value.dtype.names:
@@ -106,6 +120,10 @@ def version_5(path: Path, max_bytes: float, roots: set[str]) -> Iterator[Variabl
                 roots = roots | {""}
             if header.dtype and header.name:
                 yield _lazy(path, header)
+            elif header.kind == SPARSE_CLASS:
+                yield unreadable(header.name, math.prod(header.shape), SPARSE)
+            elif header.kind == OPAQUE:
+                yield from instance(header.name, header.class_name)
             elif header.name:
                 containers.append((header.name, kind, start, stored, size))
         for name, kind, start, stored, size in containers:
@@ -129,7 +147,7 @@ def version_4(path: Path, max_bytes: float) -> Iterator[Variable]:
     from scipy.io import whosmat
 
     with path.open("rb") as file:
-        listed = [(name, shape) for name, shape, kind in whosmat(file) if kind == "double"]
+        listed = [(name, shape) for name, shape, kind in whosmat(file) if kind in ("double", "sparse")]
     check_size(path, sum(16 * math.prod(shape) for _, shape in listed), max_bytes)
     for name, _ in listed:
         yield from _nested(name, _load(path, name))

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from fastem.common.checks import Array, check_size
 from fastem.files.containers import Reading, open_variables
-from fastem.files.variables import choose, list_families, listing
+from fastem.files.variables import check_rivals, choose, list_families, listing
 
 
 def read_parameter(source: Path, name: str, max_bytes: float) -> Array:
@@ -22,6 +22,8 @@ def read_parameter(source: Path, name: str, max_bytes: float) -> Array:
         named = [v for v in arrays if name.removesuffix("s") in v.name.lower() and max(v.shape, default=1) > 1]
         vectors = [v for v in arrays if sum(length > 1 for length in v.shape) == 1]
         found = next((group[0] for group in (named, vectors, arrays) if len(group) == 1), None)
+        if not variable and found not in named:
+            check_rivals(file, variables, [found] if found else [])
         if found is None or sum(length > 1 for length in found.shape) > 2:
             raise ValueError(
                 f"{file} holds {listing(families)}; expected one vector or matrix of {name}, or {file}:NAME"

@@ -10,21 +10,39 @@ import re
 import tarfile
 import warnings
 import zipfile
+from bisect import bisect_right
 from collections.abc import Callable
 from contextlib import ExitStack
+from itertools import accumulate
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 
+from fastem.common import checks
 from fastem.common.checks import Array, check_size
-from fastem.files.capture import Capture, Layout, in_sequence
+from fastem.files.capture import Capture, Layout, check_rates, in_sequence
 from fastem.files.containers import explained
 from fastem.files.raw import as_samples
 from fastem.files.variables import UnreadableError, natural
 from fastem.storage.npz import is_lfs_pointer, refuse_lfs_pointer
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
+COUNTS = {f"core:{name}": 0 for name in ("offset", "sample_start", "global_index", "header_bytes", "trailing_bytes")}
+COUNTS["core:num_channels"] = 1
+
+
+def _with_numbers(entries: dict[str, Any]) -> dict[str, Any]:
+    """Check the numbers that locate the samples. JSON does not tell 3 from 3.0."""
+    try:
+        for key, least in COUNTS.items():
+            if key in entries:
+                entries[key] = checks.stored_count(key, entries[key], least)
+        if entries.get("core:sample_rate") is not None:
+            entries["core:sample_rate"] = checks.positive("core:sample_rate", entries["core:sample_rate"], or_zero=True)
+    except (TypeError, ValueError) as error:
+        raise UnreadableError(str(error)) from None
+    return entries
 
 
 class Folder:
@@ -55,7 +73,7 @@ class Folder:
         file, size = self.open(name)
         check_size(name, size, self.max_bytes)
         try:
-            return json.loads(file.read())
+            return json.loads(file.read(), object_hook=_with_numbers)
         except json.JSONDecodeError as error:
             raise UnreadableError(f"{PurePosixPath(name).name} is not valid JSON at line {error.lineno}") from None
 
@@ -76,6 +94,7 @@ class Recording:
 
         meta, self.name = folder.metadata(name), PurePosixPath(name).name
         info = meta["global"]
+        self.rate = info.get("core:sample_rate")
         datatype, self.n = info.get("core:datatype", ""), info.get("core:num_channels", 1)
         if info.get("core:metadata_only"):
             raise UnreadableError(f"{self.name} has metadata only; expected a recording with samples")
@@ -125,12 +144,20 @@ class Recording:
     def read(self, start: int, stop: int) -> Array:
         """The samples (time, channels) of a stretch with no gap. Unsigned codes are centred."""
         data = bytearray()
-        for run in self.runs:
+        first, last = (bisect_right(self.runs, time, key=lambda run: run.time) for time in (start, stop))
+        for run in self.runs[max(first - 1, 0) : last]:
             if (count := min(stop, run.time + run.length) - max(start, run.time)) > 0:
                 self.file.seek(run.position + max(start - run.time, 0) * self.stride)
                 data += self.file.read(count * self.stride)
         samples = as_samples(np.frombuffer(data, self.dtype)).reshape(-1, self.n)
         return samples - self.middle * (1 + 1j) if self.middle else samples
+
+
+def _shared_spans(recordings: list[Recording]) -> list[tuple[int, int]]:
+    """The stretches of time in which no recording has a gap."""
+    events = sorted(event for r in recordings for a, b in r.spans() for event in ((a, 1), (b, -1)))
+    running = accumulate(change for _, change in events)
+    return [(events[i][0], events[i + 1][0]) for i, count in enumerate(running) if count == len(recordings)]
 
 
 def _together(path: Path, recordings: list[Recording], layout: Layout) -> Capture:
@@ -140,9 +167,8 @@ def _together(path: Path, recordings: list[Recording], layout: Layout) -> Captur
         raise ValueError(f"{path} has {n} channels; expected {layout.n_antennas}, one for each antenna")
     if p is None:
         raise ValueError(f"{path} does not tell how many samples make an observation; expected n_pilots= (--pilots)")
-    spans = recordings[0].spans()
-    for recording in recordings[1:]:
-        spans = [(max(a, c), min(b, d)) for a, b in spans for c, d in recording.spans() if max(a, c) < min(b, d)]
+    check_rates(path, [recording.rate for recording in recordings])
+    spans = _shared_spans(recordings)
     if len(spans) <= 1:
         layout.whole(path, sum(b - a for a, b in spans), p, "samples")
     origin, itemsize = spans[0][0], max(np.result_type(r.dtype, np.complex64).itemsize for r in recordings)
@@ -152,7 +178,7 @@ def _together(path: Path, recordings: list[Recording], layout: Layout) -> Captur
         def read(start: int, stop: int) -> Array:
             return np.hstack([r.read(first + start * p, first + stop * p) for r in recordings]).reshape(-1, p, n)
 
-        return Capture(count, p, n, read, itemsize)
+        return Capture(count, p, n, read, itemsize, rate=recordings[0].rate)
 
     starts = [a + (origin - a) % p for a, _ in spans]
     parts = [part(a, (b - a) // p) for a, (_, b) in zip(starts, spans, strict=True) if b - a >= p]

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,10 @@ from fastem.common.checks import Array
 LISTED = 12
 _PARTS = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
 _LAST_INDEX = re.compile(r"^(.*[{(])\d+([})][^{(]*)$")
+
+_PHASE = re.compile(r"phases?|phs|pha|angles?|ang|arg|polar")
+_AMPLITUDE = re.compile(r"amp(l|s|litudes?)?|mag(s|n|nitudes?)?|abs|modulus|dbm?")
+POLAR = "which names amplitude or phase; expected real and imaginary parts. Convert them: amplitude · exp(j · phase)"
 
 
 class UnreadableError(ValueError):
@@ -36,6 +41,7 @@ class Variable:
     read: Callable[[tuple[slice, ...]], Array]  # takes a slice for each axis, or none for all
     streams: bool = False  # whether reading a slice leaves the rest on disk
     maps: bool = False  # and whether reading all of it does
+    obstacle: str = ""  # why it cannot be read
 
     @property
     def n_bytes(self) -> int:
@@ -51,6 +57,21 @@ class Variable:
 def in_memory(name: str, array: Array) -> Variable:
     """Describe an array or a memory map."""
     return Variable(name, array.shape, array.dtype, lambda index: array[index] if index else array)
+
+
+def unreadable(name: str, size: int | None, obstacle: str) -> Variable:
+    """An array of about this many numbers, if that is known, which may be the data but cannot be read."""
+
+    def read(_: tuple[slice, ...]) -> Array:
+        raise UnreadableError(f"{name!r} {obstacle}")
+
+    return Variable(name, () if size is None else (size,), np.dtype(complex), read, obstacle=obstacle)
+
+
+def is_polar(name: str, amplitude: bool = True) -> bool:
+    """Whether a label speaks of phase, or of amplitude. 'In-phase' is a real part."""
+    words = re.findall("[a-z]+", re.sub(r"in[-_ ]?phase", "", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+    return any(_PHASE.fullmatch(word) or (amplitude and _AMPLITUDE.fullmatch(word)) for word in words)
 
 
 def to_complex(real: Array, imag: Array) -> Array:
@@ -77,6 +98,8 @@ def join(real: Variable, imag: Variable) -> Variable:
         raise ValueError(
             f"variable names {describe([real])} and {describe([imag])}; expected two real arrays of one shape"
         )
+    if is_polar(real.name.rpartition("/")[2]) and imag.name.lower() not in imaginary_names(real.name):
+        raise ValueError(f"variable is '{real.name},{imag.name}', {POLAR}")
     dtype = np.result_type(real.dtype, imag.dtype, np.complex64)
     return Variable(
         f"{real.name},{imag.name}",
@@ -122,7 +145,7 @@ def listing(families: dict[str, list[Variable]]) -> str:
 
 def list_families(variables: Sequence[Variable]) -> dict[str, list[Variable]]:
     """All that `variable=` can name."""
-    return _families(_with_pairs(variables))
+    return _families(_with_pairs([v for v in variables if not v.obstacle]))
 
 
 def _named(variables: Sequence[Variable], name: str) -> dict[str, list[Variable]]:
@@ -134,6 +157,19 @@ def _named(variables: Sequence[Variable], name: str) -> dict[str, list[Variable]
         if members := [v for v in variables if re.fullmatch(whole, v.name)]:
             return {name: sorted(members, key=lambda v: natural(v.name))}
     return _families(v for v in variables if re.fullmatch(f".*[./]{pattern}", v.name))
+
+
+def check_rivals(path: Any, variables: Sequence[Variable], chosen: Sequence[Variable]) -> None:
+    """Name the arrays that cannot be read, and refuse a guess that may only stand in for one of them."""
+    if not (rivals := [v for v in variables if v.obstacle]):
+        return
+    note, size = "; ".join(f"{v.name!r} {v.obstacle}" for v in rivals[:3]), sum(math.prod(v.shape) for v in chosen)
+    sure = any(v.dtype.kind == "c" and sum(length > 1 for length in v.shape) > 1 for v in chosen)
+    if not chosen:
+        raise ValueError(f"cannot read {path}: {note}")
+    if any(v.shape[0] >= size if v.shape else not sure for v in rivals):
+        raise ValueError(f"cannot read {path}: {note}. If {chosen[0].name!r} is meant, pass variable= (--variable)")
+    warnings.warn(f"{path}: {chosen[0].name!r} is read, but {note}", stacklevel=2)
 
 
 def choose(
@@ -149,6 +185,8 @@ def choose(
             if isinstance(wanted, str)
             else list(wanted)
         )
+        named = [members for name in names for members in _named(variables, name).values()]
+        check_rivals(path, [v for members in named for v in members], [])
         found = [{name: families[name]} if name in families else _named(variables, name) for name in names]
         if len(found) not in (1, 2) or any(len(matches) != 1 for matches in found):
             raise ValueError(
@@ -173,7 +211,9 @@ def choose(
                     f"{path} has several candidates: {listing(candidates)}. Choose one with variable= (--variable)"
                     + f", or stack the numbered ones with {pattern!r}" * (count > 1)
                 )
+            check_rivals(path, variables, next(iter(candidates.values())))
             return next(iter(candidates.values()))
+    check_rivals(path, variables, [])
     raise ValueError(f"{path} holds {listing(families)}; expected an array of complex numbers")
 
 
@@ -192,6 +232,8 @@ def as_complex(variable: Variable, complex_axis: int | None, taken: Sequence[int
         if complex_axis is not None:
             raise ValueError(f"complex_axis is {complex_axis}, but {variable.name!r} is complex already; expected none")
         return variable, None
+    if is_polar(own := re.split("[./]", variable.name)[-1], amplitude=False) and is_polar(_PHASE.sub("", own.lower())):
+        raise ValueError(f"the array is {variable.name!r}, {POLAR}")
     axes = [i for i, length in enumerate(variable.shape) if length == 2 and i not in taken]
     if complex_axis is not None:
         axes = [axis_of("complex_axis", complex_axis, variable)]

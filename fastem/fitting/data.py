@@ -30,7 +30,7 @@ def powers(rows: Array) -> Array:
 def _chunks(h: Array, gain: Array, n_components: int) -> Iterator[tuple[int, Array]]:
     """Yield the position and the rows of each chunk, without their gains."""
     for start, stop in spans(len(h), max(64, CHUNK_VALUES // max(h.shape[1], n_components))):
-        rows, scales = np.asarray(h[start:stop]), gain[start:stop, None]
+        rows, scales = checks.as_array("h", h[start:stop]), gain[start:stop, None]
         yield start, rows if (scales == 1).all() else rows / np.sqrt(scales)
 
 
@@ -133,7 +133,7 @@ class Channels:
 
     def rows(self, positions: Array) -> Array:
         """The rows at some of the `length` positions, without their gains. Rows of zeros are left out."""
-        return self.prepare(np.asarray(self.h[positions]) / np.sqrt(self.gain[positions, None]))
+        return self.prepare(checks.as_array("h", self.h[positions]) / np.sqrt(self.gain[positions, None]))
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """About this many random rows, and at least one."""

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from fastem.common import checks
 from fastem.model.quantizer import Quantizer
 from fastem.storage.atomic import PathLike, replacing
 
@@ -32,7 +33,10 @@ def write_receiver(arguments: dict[str, Any], path: PathLike) -> None:
 def _complex(name: str, parts: Any) -> Any:
     if parts is None:
         return None
-    real, imag = np.array(parts["real"], float), np.array(parts["imag"], float)
+    try:
+        real, imag = np.array(parts["real"], float), np.array(parts["imag"], float)
+    except OverflowError:
+        raise ValueError(f"{name} holds a number out of range; expected one that a double holds") from None
     if real.shape != imag.shape:
         raise ValueError(f"{name} has {real.shape} real and {imag.shape} imaginary parts; expected as many of each")
     return real + 1j * imag
@@ -48,13 +52,17 @@ def read_receiver(path: PathLike, make: Callable[..., Made]) -> Made:
             raise ValueError(f"{path} is not valid JSON ({error}); {expected}") from None
     if not isinstance(entries, dict) or entries.pop("format", None) != FORMAT:
         raise ValueError(f"{path} is not a receiver; {expected}")
-    version = entries.pop("format_version", None)
-    if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
+    try:
+        version = checks.stored_count("its format version", entries.pop("format_version", None))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+    if version > FORMAT_VERSION:
         raise ValueError(f"{path} has format version {version}; expected {FORMAT_VERSION}, or upgrade fastem")
     try:
         arrays = {name: _complex(name, entries.pop(name)) for name in ARRAYS}
         noise_var, quantizer = entries.pop("noise_var"), Quantizer(**entries.pop("quantizer"))
-        arrays["n_taps"] = entries.pop("n_taps", None)
+        n_taps = entries.pop("n_taps", None)
+        arrays["n_taps"] = None if n_taps is None else checks.stored_count("n_taps", n_taps)
         if entries:
             raise ValueError(f"it has the unknown entry {next(iter(entries))!r}")
         return make(noise_var=noise_var, quantizer=quantizer, **arrays)

@@ -1,7 +1,7 @@
 """Tables of numbers in text, as programs and spreadsheets save them.
 
-Three steps, none of which looks back: `dialect` finds how cells are written, `grid` finds and reads the rows of
-numbers, and `columns` decides what each column means.
+Four steps, none of which looks back: `dialect` finds how cells are written, `heading` where the data begin, `grid`
+reads them, and `columns` decides what each column means.
 """
 
 from pathlib import Path

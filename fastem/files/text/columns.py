@@ -8,7 +8,7 @@ import numpy as np
 
 from fastem.common.checks import Array
 from fastem.files.text.grid import Grid
-from fastem.files.variables import UnreadableError, imaginary_names, to_complex
+from fastem.files.variables import POLAR, UnreadableError, imaginary_names, is_polar, to_complex
 
 _INDEX = re.compile(r"(unnamed: \d+|index|level_\d+|idx?|row|#|no\.?)(\.\d+)?", re.IGNORECASE)
 
@@ -37,8 +37,8 @@ def _without_index(path: Path, grid: Grid, columns: list[int], paired: bool) -> 
             if len(column) > 3 and not _is_whole(values[:, columns[-1]]) and len(set(column)) > 3:
                 warnings.warn(f"{path}: column {columns[0] + 1} is read as data, but looks like an index", stacklevel=2)
             break
-        if not _counts_up(column):
-            if not complex_table and _is_whole(values[:, columns[-1]]):
+        if not _counts_up(column) or len(column) < 4:
+            if not complex_table and not _counts_up(column) and _is_whole(values[:, columns[-1]]):
                 break
             warnings.warn(
                 f"{path}: column {columns[0] + 1} holds whole numbers, and is left out as an index", stacklevel=2
@@ -73,6 +73,18 @@ def _take(values: Array, columns: list[int]) -> Array:
     )
 
 
+def _check_labels(labels: list[str], used: list[int], layout: str | None, stays_real: bool) -> None:
+    """Refuse a header that says other than how the real columns are about to be read."""
+    if polar := [labels[j] for j in used if is_polar(labels[j], amplitude=not stays_real)]:
+        raise UnreadableError(f"its header has {list(dict.fromkeys([polar[0], polar[-1]]))}, {POLAR}")
+    half, pairs = len(used) // 2, set(_pairs(labels, used))
+    sides = (used[:half], used[half:]) if layout == "halves" else (used[::2], used[1::2])
+    if layout and 2 * len(pairs) == len(used) and pairs != set(zip(*sides, strict=True)):
+        raise UnreadableError(
+            f"its header pairs the columns otherwise than {layout!r} does; leave out csv_layout= (--csv-layout)"
+        )
+
+
 def interpret(path: Path, grid: Grid, layout: str | None, real: bool) -> Array:
     """The complex matrix in a grid. With `real`, columns that do not pair up are a real matrix."""
     labels, kinds, values = grid.labels, grid.kinds, grid.values
@@ -101,8 +113,9 @@ def interpret(path: Path, grid: Grid, layout: str | None, real: bool) -> Array:
         return _take(values, used)
     if pairs:
         return to_complex(*(_take(values, list(side)) for side in zip(*pairs, strict=True)))
-    values = _take(values, used)
-    if real and layout is None and len(used) != 2:
+    values, stays_real = _take(values, used), real and layout is None and len(used) != 2
+    _check_labels(labels, used, layout, stays_real)
+    if stays_real:
         return values
     if len(used) % 2 or (layout is None and len(used) > 2):
         raise UnreadableError(
