@@ -24,7 +24,8 @@ class Receiver:
             samples of one block without its cyclic prefix.
         noise_var: the complex variance σ², in the units of the channel's power.
         quantizer: one bit by default.
-        offset: D, added before the quantizer: (N,) for a DC offset or a comparator's threshold, (P, N) for a dither.
+        offset: D, added before the quantizer: (N,) for a DC offset, (P, N) for a dither. A comparator's threshold is
+            minus its offset.
         response: c, each antenna's complex gain, (N,). 0 is a dead antenna, whose samples are not read.
         n_taps: L, for a wideband channel: y[p] = Σ_u Σ_l pilots[(p − l) mod P, u] h[u, l].
     """

@@ -150,12 +150,11 @@ class GaussianMixture(Prior):
         h, shares = super().draw(count, rng), self._weights / self._weights.sum()
         drawn = np.resize(rng.choice(self.n_components, min(count, DRAWN_COMPONENTS), p=shares), count)
         for k in np.unique(drawn):
-            values, vectors = np.linalg.eigh(self.parts.matrix(k) / self.power)
-            h[drawn == k] = h[drawn == k] @ (vectors * np.sqrt(np.maximum(values, 0))).T
+            h[drawn == k] = self.parts.draw(k, h[drawn == k] / np.sqrt(self.power), rng)
         return h
 
     def antenna_powers(self) -> Array:
-        return self._weights @ np.array([self.parts.matrix(k).diagonal().real for k in range(self.n_components)])
+        return self._weights @ self.parts.antenna_powers()
 
     def score(self, h: ArrayLike) -> float:
         """The mean log-likelihood of channels (..., N), with eigenvalues floored at 1e-12 of the power.

@@ -18,6 +18,7 @@ from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.structure.base import Structure
 from fastem_kernels.structure.root import RANK_STEP, StoredRoot
 
+DECOMPOSED = 256  # antennas, up to which a draw may cost N³
 TOLERANCE = 1e-5  # relative; admits matrices that were stored in float32
 
 
@@ -99,6 +100,20 @@ class Covariances(ABC):
     @abstractmethod
     def powers(self) -> Array:
         """tr C_k / N."""
+
+    def antenna_powers(self) -> Array:
+        """The diagonals, (K, N). Those of a stationary structure are flat."""
+        if self.mirrored:
+            return np.repeat(self.powers()[:, None], self.n, axis=1)
+        return np.array([self.matrix(k).diagonal().real for k in range(self.count)])
+
+    def draw(self, k: int, white: Array, rng: np.random.Generator) -> Array:
+        """Colour white rows (T, N) as component k. A large stationary one is taken as the nearest circulant."""
+        if self.mirrored and self.n > DECOMPOSED:
+            spectra = np.sqrt(self.periodograms(self.shape)[k]) * white.reshape(-1, *self.shape)
+            return np.fft.ifft2(spectra, norm="ortho").reshape(white.shape)
+        values, vectors = np.linalg.eigh(self.matrix(k))
+        return white @ (vectors * np.sqrt(np.maximum(values, 0))).T
 
     @abstractmethod
     def scaled(self, factor: float) -> Self:

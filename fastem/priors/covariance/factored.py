@@ -74,7 +74,14 @@ class Factored(Covariances):
         return self.loadings[k] @ self.loadings[k].conj().T + np.diag(self.diagonals[k])
 
     def powers(self) -> Array:
-        return (np.sum(abs(self.loadings) ** 2, axis=2) + self.diagonals).mean(axis=1)
+        return self.antenna_powers().mean(axis=1)
+
+    def antenna_powers(self) -> Array:
+        return np.sum(abs(self.loadings) ** 2, axis=2) + self.diagonals
+
+    def draw(self, k: int, white: Array, rng: np.random.Generator) -> Array:
+        factors = rng.standard_normal((len(white), 2 * self.loadings.shape[2])).view(complex) * 0.5**0.5
+        return factors @ self.loadings[k].T + white * np.sqrt(self.diagonals[k])
 
     def scaled(self, factor: float) -> Self:
         return type(self)(self.shape, self.loadings * np.sqrt(factor), self.diagonals * factor)
