@@ -11,7 +11,7 @@ import numpy as np
 
 from fastem.experiments.results import Point
 from fastem.storage.atomic import PathLike, replacing
-from fastem_kernels.runtime.cache import FINGERPRINT
+from fastem_kernels.runtime.cache import FINGERPRINT, code_digest
 
 FORMAT_VERSION = 1
 
@@ -19,8 +19,7 @@ FORMAT_VERSION = 1
 @cache
 def _code() -> bytes:
     """Other code may give other results, so it counts as another setting."""
-    sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
-    return hashlib.sha256(FINGERPRINT.encode() + b"".join(path.read_bytes() for path in sources)).digest()
+    return FINGERPRINT.encode() + code_digest("fastem")
 
 
 def digest(*settings: Any) -> str:

@@ -9,22 +9,43 @@ import contextlib
 import hashlib
 import os
 import re
+import shutil
 import sys
-import tempfile
+import time
+import uuid
+from collections.abc import Iterator
+from importlib.resources import files
+from importlib.resources.abc import Traversable
 from pathlib import Path
 
 import llvmlite
 import numba
 
 PACKAGE = Path(__file__).parent.parent
+KEPT_FOLDERS = 4  # installations may share a cache
+KEPT_SECONDS = 30 * 86400
+
+
+def _modules(folder: Traversable) -> Iterator[bytes]:
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.is_dir() and entry.name != "__pycache__":
+            yield from _modules(entry)
+        elif entry.name.endswith((".py", ".pyc")):
+            yield entry.read_bytes()
+
+
+def code_digest(package: str) -> bytes:
+    """Hash a package's modules, as source or bytecode, in a folder or a zip. A frozen program counts as a whole."""
+    with contextlib.suppress(OSError, TypeError):
+        if code := b"".join(_modules(files(package))):
+            return hashlib.sha256(code).digest()
+    return hashlib.sha256(Path(sys.executable).read_bytes()).digest()
 
 
 def _fingerprint() -> str:
-    """Hash every kernel source file and the tool chain."""
-    digest = hashlib.sha256(f"{sys.version}{numba.__version__}{llvmlite.__version__}".encode())
-    for path in sorted(PACKAGE.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:16]
+    """Hash the kernels and the tool chain."""
+    tools = f"{sys.version}{numba.__version__}{llvmlite.__version__}".encode()
+    return hashlib.sha256(tools + code_digest("fastem_kernels")).hexdigest()[:16]
 
 
 # Taken at import, so that an upgrade under a running process cannot file old code under the new hash.
@@ -62,17 +83,33 @@ def read(name: str) -> bytes | None:
         with contextlib.suppress(OSError):
             stored = (folder / f"{name}.nbc").read_bytes()
             if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+                with contextlib.suppress(OSError):
+                    os.utime(folder)  # marks it as in use
                 return stored[32:]
     return None
+
+
+def _prune(own: Path) -> None:
+    """Remove the folders of other code that have long been unused, and all beyond the latest few."""
+    others = [path for path in own.parent.iterdir() if re.fullmatch("fastem-[0-9a-f]{16}", path.name) and path != own]
+    for rank, (used, path) in enumerate(sorted(((path.stat().st_mtime, path) for path in others), reverse=True), 1):
+        if rank >= KEPT_FOLDERS or time.time() - used > KEPT_SECONDS:
+            shutil.rmtree(path, ignore_errors=True)
 
 
 def write(name: str, code: bytes) -> None:
     """Store an object in the first writable folder, if there is one."""
     for folder in folders():
-        with contextlib.suppress(OSError):
+        temporary = folder / f"{uuid.uuid4().hex}.part"
+        try:
             folder.mkdir(parents=True, exist_ok=True)
-            with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
-                file.write(hashlib.sha256(code).digest() + code)
-            Path(file.name).chmod(0o644)
-            Path(file.name).replace(folder / f"{name}.nbc")
-            return
+            temporary.write_bytes(hashlib.sha256(code).digest() + code)
+            temporary.replace(folder / f"{name}.nbc")
+        except OSError:
+            continue
+        finally:
+            with contextlib.suppress(OSError):
+                temporary.unlink()
+        with contextlib.suppress(OSError):
+            _prune(folder)
+        return
