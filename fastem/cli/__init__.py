@@ -73,6 +73,9 @@ def run(arguments: Sequence[str] | None = None) -> int:
         except click.Abort:
             _complain("error", "interrupted")
             return INTERRUPTED
+        except OverflowError as error:
+            _complain("error", f"a number is out of range: {error}")
+            return 1
         except (ValueError, TypeError, OSError, MemoryError, ImportError, FloatingPointError, RuntimeError) as error:
             _complain("error", error)
             return 1

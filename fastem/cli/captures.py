@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fastem.cli import options as shared
-from fastem.cli.options import COUNT, FILE
+from fastem.cli.options import COUNT, FILE, OUTPUT
 from fastem.common.choices import METHODS
 
 if TYPE_CHECKING:
@@ -54,8 +54,8 @@ def _excerpt(capture: "Capture", options: dict[str, Any]) -> "Array":
 @click.command()
 @click.argument("prior_file", metavar="PRIOR", type=FILE)
 @click.argument("observations", nargs=-1, required=True)
-@click.option("--output", "-o", type=FILE, required=True, help="The receiver, as JSON.")
-@click.option("--plot", type=FILE, help="Draw each antenna's signal and offset, as PNG or PDF.")
+@click.option("--output", "-o", type=OUTPUT, required=True, help="The receiver, as JSON.")
+@click.option("--plot", type=OUTPUT, help="Draw each antenna's signal and offset, as PNG or PDF.")
 @shared.pilots
 @click.option("--noise-var", type=float, help="The complex noise variance, if it is known.")
 @shared.bits
@@ -111,7 +111,7 @@ def calibrate(prior_file: Path, observations: tuple[str, ...], output: Path, plo
 @click.option(
     "--output",
     "-o",
-    type=FILE,
+    type=OUTPUT,
     required=True,
     help=".npy for the estimates; .npz or .mat for 'h' with 'err_var' and more.",
 )

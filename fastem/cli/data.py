@@ -8,22 +8,22 @@ from typing import Any
 import click
 
 from fastem.cli import options as shared
-from fastem.cli.options import COUNT, FILE
+from fastem.cli.options import COUNT, OUTPUT
 from fastem.common.choices import STRUCTURES
 
 
 @click.command()
-@click.option("--output", "-o", type=FILE, required=True, help="The channels, as 'h' in .npy, .npz or .mat.")
+@click.option("--output", "-o", type=OUTPUT, required=True, help="The channels, as 'h' in .npy, .npz or .mat.")
 @click.option("--samples", "-t", type=COUNT, default=100_000, help="The number of channels, for each user.")
 @click.option("--antennas", "-n", type=COUNT, help="64, unless --array-shape says otherwise.")
 @click.option("--clusters", type=COUNT, default=1, help="Of propagation paths.")
 @click.option("--angle-spread-deg", default=2.0, help="Of each cluster.")
 @click.option(
-    "--path-loss-db", type=click.FloatRange(min=0), default=0.0, help="Spread the powers evenly over this range."
+    "--path-loss-db", type=click.FloatRange(0, 300), default=0.0, help="Spread the powers evenly over this range."
 )
 @click.option("--power", type=click.FloatRange(min=0, min_open=True), default=1.0, help="In the middle of that range.")
 @shared.array_shape
-@click.option("--observations", type=FILE, help="Also write what the receiver below sees, as 'r'.")
+@click.option("--observations", type=OUTPUT, help="Also write what the receiver below sees, as 'r'.")
 @shared.taps
 @shared.receiver
 @shared.front_end
@@ -43,8 +43,6 @@ def simulate(output: Path, observations: Path | None, **options: Any) -> None:
     from fastem.files.writing import check_output, save_arrays
     from fastem.model.scm import simulate_scm
 
-    if observations and observations.resolve() == output.resolve():
-        raise click.UsageError("--observations and --output name the same file; expected two")
     for path in filter(None, (output, observations)):
         check_output(path, options["overwrite"])
     receiver = shared.make_receiver(options, options["power"]) if observations else None
@@ -141,7 +139,7 @@ def _fit_channels(files: tuple[str, ...], options: dict[str, Any], common: dict[
 
 @click.command()
 @click.argument("files", nargs=-1, required=True)
-@click.option("--output", "-o", type=FILE, required=True, help="The prior, as .npz.")
+@click.option("--output", "-o", type=OUTPUT, required=True, help="The prior, as .npz.")
 @click.option(
     "--components",
     "-k",

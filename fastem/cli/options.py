@@ -1,8 +1,12 @@
 """Options and output that several commands share."""
 
+import contextlib
+import functools
+import itertools
 import json
 import math
 import re
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +22,7 @@ if TYPE_CHECKING:
 
 COUNT = click.IntRange(min=1)
 FILE = click.Path(path_type=Path, dir_okay=False)
+OUTPUT = click.Path(path_type=Path, dir_okay=False)  # as FILE, but written
 
 
 def parsed(parse: Callable[[str], Any], expected: str) -> Callable[[Any, Any, str | None], Any]:
@@ -60,11 +65,50 @@ def group(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return apply
 
 
+def _files_behind(source: object) -> list[Path]:
+    """Those that reading a path may open: a folder's or a glob's, that of FILE:VARIABLE, and SigMF's other half."""
+    from fastem.files.channels import find_files
+
+    for name in (str(source), str(source).rpartition(":")[0]):
+        with contextlib.suppress(FileNotFoundError):
+            found = find_files(name, any_suffix=Path(name).suffix != "") if name else []
+            return found + [twin for path in found if ".sigmf" in path.name for twin in path.parent.glob("*.sigmf*")]
+    return []
+
+
+def _refuse_shared_files(context: click.Context) -> None:
+    written: dict[Path, str] = {}
+    for parameter in context.command.params:
+        path = context.params[parameter.name or ""] if parameter.type is OUTPUT else None
+        if path and (other := written.setdefault(path.resolve(), parameter.opts[0])) != parameter.opts[0]:
+            raise click.UsageError(f"{parameter.opts[0]} and {other} name the same file; expected two")
+    existing = [path for path in written if path.exists()]
+    for parameter in context.command.params if existing else ():
+        value = context.params.get(parameter.name or "")
+        if value and (parameter.type is FILE or isinstance(parameter, click.Argument)):
+            files = [
+                file for source in (value if isinstance(value, tuple) else [value]) for file in _files_behind(source)
+            ]
+            for file, path in itertools.product(files, existing):
+                if file.samefile(path):
+                    raise ValueError(f"{written[path]} is {file}, which is also an input; expected another file")
+
+
+def overwrite(command: Callable[..., Any]) -> Any:
+    """The flag, and the rule that it does not lift: no output is an input, or another output."""
+
+    @functools.wraps(command)
+    def guarded(**options: Any) -> Any:
+        _refuse_shared_files(click.get_current_context())
+        return command(**options)
+
+    return click.option("--overwrite", is_flag=True, help="Replace an existing output.")(guarded)
+
+
 output = group(
     click.option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
     click.option("--quiet", "-q", is_flag=True, help="Show no progress."),
 )
-overwrite = click.option("--overwrite", is_flag=True, help="Replace an existing output.")
 seed = click.option("--seed", type=click.IntRange(min=0), default=0, help="Of all random draws.")
 selection = click.option(
     "--selection", type=click.Choice(choices.SELECTIONS), default="fast", help="'exact' is the paper's."
@@ -107,8 +151,8 @@ capture_file = group(
     click.option("--pilot-axis", type=int, help="Counted like --antenna-axis."),
     click.option("--drop-tail", is_flag=True, help="Leave out samples that make no whole observation."),
     click.option("--cyclic-prefix", type=click.IntRange(min=0), default=0, help="Samples to drop before each block."),
-    click.option("--scale", default=1.0, help="Samples become (code + offset) * scale."),
-    click.option("--offset", default=0.0, help="See --scale."),
+    click.option("--scale", default=1.0, help="Samples become (code + code offset) * scale."),
+    click.option("--code-offset", "--offset", "offset", default=0.0, help="Added to the ADC's codes; see --scale."),
 )
 bits = click.option(
     "--bits", type=click.IntRange(1, 8), default=1, help="Of a uniform quantizer, set to the received power."
@@ -117,7 +161,13 @@ pilot_file = click.option(
     "--pilot-file", type=FILE, help="FILE or FILE:VARIABLE with the pilots, in place of the paper's."
 )
 pilots = group(
-    click.option("--pilots", "-p", type=COUNT, default=16, help="P: the paper's pilots, or chirps for users and taps."),
+    click.option("--pilots", "-p", type=COUNT, default=16, help="P: the paper's pilots, or those of --pilot-kind."),
+    click.option(
+        "--pilot-kind",
+        type=click.Choice(["chirp", "one-bit"]),
+        default="chirp",
+        help="For users and taps: 'one-bit' is up to 6 dB better. A capture needs those it was made with.",
+    ),
     pilot_file,
     users,
 )
@@ -133,7 +183,11 @@ receiver_file = click.option(
 )
 front_end = group(
     receiver_file,
-    click.option("--offset-file", type=FILE, help="The receiver's offset before the quantizer: (N,) or (P, N)."),
+    click.option(
+        "--offset-file",
+        type=FILE,
+        help="The DC offset or dither before the quantizer, (N,) or (P, N): minus a threshold.",
+    ),
     click.option("--response-file", type=FILE, help="Each antenna's complex gain, (N,); 0 for a dead one."),
 )
 gain = click.option(
@@ -198,9 +252,15 @@ def read_pilots(options: dict[str, Any]) -> "Array":
     from fastem.files.parameters import read_parameter
 
     pilots = read_parameter(options["pilot_file"], "pilots", options.get("max_bytes", choices.MAX_BYTES))
-    if (users := options.get("users")) and pilots.size != users * len(pilots):
-        raise ValueError(
-            f"{options['pilot_file']} holds pilots {pilots.shape}; expected a column for each of {users} users"
+    held, users = f"{options['pilot_file']} holds pilots {pilots.shape}", options.get("users")
+    if users and pilots.size != users * len(pilots):
+        hint = "; they look transposed" * (users == len(pilots))
+        raise ValueError(f"{held}; expected a column for each of {users} users{hint}")
+    if not users and len(pilots) < pilots.shape[-1]:
+        warnings.warn(
+            f"{held}, which are read as {len(pilots)} pilots of {pilots.shape[1]} users. If they are (U, P), transpose "
+            f"them; if not, pass --users {pilots.shape[1]}",
+            stacklevel=1,
         )
     return pilots
 
@@ -217,7 +277,7 @@ def stored_receiver(options: dict[str, Any]) -> "Receiver | None":
     if not options.get("receiver_file"):
         return None
     source = click.get_current_context().get_parameter_source
-    for name in ("pilots", "pilot_file", "users", "bits", "step"):
+    for name in ("pilots", "pilot_kind", "pilot_file", "users", "bits", "step"):
         if source(name) == click.core.ParameterSource.COMMANDLINE:
             raise click.UsageError(
                 f"--receiver and --{name.replace('_', '-')} both describe the receiver; expected one"
@@ -247,14 +307,18 @@ def make_receiver(options: dict[str, Any], power: float) -> "Receiver":
         )
     power *= options["gain"] if isinstance(options.get("gain"), float) else 1.0
     noise_var = (
-        checks.positive("--noise-var", options["noise_var"]) if given[0] else power * 10 ** (-options["snr_db"] / 10)
+        checks.positive("--noise-var", options["noise_var"])
+        if given[0]
+        else power / checks.decibels("--snr-db", options["snr_db"])
     )
     if stored:
         return stored.replace(noise_var=noise_var)
     pilots = (
         read_pilots(options)
         if options.get("pilot_file")
-        else default_pilots(options["pilots"], options.get("users"), options.get("taps"))
+        else default_pilots(
+            options["pilots"], options.get("users"), options.get("taps"), options.get("pilot_kind", "chirp")
+        )
     )
     received = power * float((abs(pilots) ** 2).sum()) / len(pilots) + noise_var
     quantizer = quantizer_for(options["bits"], options.get("step"))(received)

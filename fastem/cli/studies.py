@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from fastem.cli import options as shared
-from fastem.cli.options import COUNT, FILE
+from fastem.cli.options import COUNT, FILE, OUTPUT
 from fastem.common.choices import METHODS
 
 SINGLE = "single Gaussian"
@@ -19,7 +19,7 @@ def _numbers(kind: type) -> Any:
 
 
 @click.command()
-@click.option("--output", "-o", type=FILE, help="The plot.  [default: fastem-demo.png, numbered if that exists]")
+@click.option("--output", "-o", type=OUTPUT, help="The plot.  [default: fastem-demo.png, numbered if that exists]")
 @click.option("--samples", "-t", type=click.IntRange(min=100), default=50_000, help="Training channels.")
 @shared.users
 @shared.taps
@@ -81,8 +81,8 @@ def demo(output: Path | None, samples: int, **options: Any) -> None:
 @shared.memory_limit
 @click.option("--samples", "-t", type=COUNT, help="Use only the first so many channels.")
 @click.option("--normalize", is_flag=True, help="Scale each channel to unit power first, as in 'fit'.")
-@click.option("--plot", type=FILE, help="Write the curves as PNG or PDF.")
-@click.option("--csv", "table", type=FILE, help="Write the table.")
+@click.option("--plot", type=OUTPUT, help="Write the curves as PNG or PDF.")
+@click.option("--csv", "table", type=OUTPUT, help="Write the table.")
 @click.option("--cache", type=click.Path(file_okay=False), help="A folder from which an interrupted run resumes.")
 @shared.scheduler
 @shared.channel_file
