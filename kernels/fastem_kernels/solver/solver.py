@@ -162,7 +162,8 @@ class Solver(Method):
                     linear.gradient(slot, h, slot[self.gradient])
                     self.descent.separate(slot, linear, h, slot[self.gradient])
                 chosen = True
-                rows.choose(slot, i, slot[self.descent.separated], 1 if slot.stored else rows.mixture.keep, z, h)
+                keep = 1 if slot.stored or slot.n_choices >= 2 * MAX_CHOICES else rows.mixture.keep
+                rows.choose(slot, i, slot[self.descent.separated], keep, z, h)
         leap = self.distance(slot, h, 1.0, room) if chosen else 0.0
         if chosen:
             slot.n_choices += 1
@@ -175,6 +176,8 @@ class Solver(Method):
 
     def land(self, slot: Slot, linear: Linear, leap: float, error: float, h: Reals) -> None:
         """Follow a new choice. After a leap far beyond the error, the sites hold no more and h keeps its length."""
+        if linear.mean(slot, h):  # the next pass finds the new component's own mean
+            return
         size, length, errors = self.descent.size, slot[self.messages.gain][LENGTH], slot[self.messages.errors]
         if slot.cheap or leap < FAR * error or leap < LONGEST_STEP**2 * length:
             linear.jump(slot, h)
