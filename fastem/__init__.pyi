@@ -22,6 +22,7 @@ from .model.ofdm import pilots_from_grid as pilots_from_grid
 from .model.ofdm import subcarrier_err_var as subcarrier_err_var
 from .model.ofdm import to_subcarriers as to_subcarriers
 from .model.ofdm import to_taps as to_taps
+from .model.pilots import one_bit_pilots as one_bit_pilots
 from .model.pilots import orthogonal_pilots as orthogonal_pilots
 from .model.pilots import spiral_pilots as spiral_pilots
 from .model.quantizer import Quantizer as Quantizer

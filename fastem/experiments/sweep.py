@@ -1,5 +1,6 @@
 """Methods × priors × SNR × pilots."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
@@ -122,8 +123,8 @@ def sweep(
         priors: one prior, or several by name.
         methods: "gamp" and "ls" use only a prior's power, so they run once.
         snr_db: one value or several.
-        pilots: a number, or a list of numbers and arrays. A number stands for spiral pilots, or for orthogonal
-            ones with several users or taps.
+        pilots: a number, or a list of numbers and arrays. A number stands for spiral pilots, or for
+            `one_bit_pilots` with several users or taps.
         selection, options: for all of `priors` × `methods`; the latter are further arguments of `Estimator`.
         curves: further estimators, each with settings of its own.
         quantizer: one bit by default; or a function from the received power to a `Quantizer`, as a gain control.
@@ -136,7 +137,10 @@ def sweep(
         client: a Dask client or a scheduler's address, to run the points on a cluster.
         progress: show a bar on standard error.
     """
-    every, seed = [*_curves(priors, methods, selection, options or {}), *curves], checks.count("seed", seed, 0)
+    every, seed = (
+        [*_curves(priors, methods, selection, options or {}), *curves],
+        checks.count("seed", seed, 0, math.inf),
+    )
     gain = gain if gain is None or isinstance(gain, str) else checks.positive("gain", gain)
     if not every:
         raise ValueError("priors and curves are both empty; expected something to sweep")
@@ -155,7 +159,7 @@ def sweep(
     jobs: dict[str, tuple[Any, ...]] = {}
     order: list[tuple[int, str]] = []
     for values, snr in product(pilot_sets, checks.finite("snr_db", snr_db).astype(float).ravel().tolist()):
-        noise_var = power * 10 ** (-snr / 10)
+        noise_var = power / checks.decibels("snr_db", snr)
         received = power * float(np.sum(abs(values) ** 2)) / len(values) + noise_var
         adc = quantizer if quantizer is None or isinstance(quantizer, Quantizer) else quantizer(received)
         receiver = Receiver(values, noise_var, adc, offset=offset, response=response, n_taps=n_taps)

@@ -1,5 +1,7 @@
 """Signs that channels do not suit the prior that is about to be fitted."""
 
+import math
+
 import numpy as np
 
 from fastem.common.checks import Array
@@ -8,6 +10,7 @@ from fastem.model.lags import Shape
 from fastem.priors.covariance import STRUCTURES
 
 SAMPLES = 20_000
+CORNER = 512  # the most antennas whose covariance is formed
 STRONG_MEAN = 0.1  # of the power
 MISFIT = 0.1  # of the covariance's squared norm
 DEAD = 0.05  # of the median antenna's power
@@ -44,8 +47,11 @@ def gain_variance(rows: Array, shape: Shape) -> float:
 
 
 def _structure_findings(rows: Array, structure: str, shape: Shape) -> list[str]:
-    covariance, remedy = rows.T @ rows.conj() / len(rows), "use --structure full"
-    nearest = STRUCTURES[structure].project(covariance[None], shape).matrix(0)
+    height = min(shape[0], max(CORNER // shape[1], math.isqrt(CORNER)))
+    corner, remedy = (height, min(shape[1], CORNER // height)), "use --structure full"
+    part = rows.reshape(-1, *shape)[:, : corner[0], : corner[1]].reshape(len(rows), -1)
+    covariance = part.T @ part.conj() / len(rows)
+    nearest = STRUCTURES[structure if corner == shape else "toeplitz"].project(covariance[None], corner).matrix(0)
     misfit = (np.sum(abs(covariance - nearest) ** 2) - 2 * len(nearest) ** 2 / len(rows)) / np.sum(abs(covariance) ** 2)
     if silent := silent_antennas(rows):
         return [f"the antennas {silent} look dead, which a {structure} prior cannot express; {remedy}"]

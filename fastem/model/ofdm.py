@@ -14,6 +14,7 @@ from fastem.common import checks
 from fastem.common.checks import Array
 
 NOTABLE = 0.1  # a share of the power that is left out
+PROFILED = 2**21  # values from which the best n_early is found
 
 
 def _frequencies(n_subcarriers: int, used: ArrayLike | None, centred: bool) -> Array:
@@ -25,11 +26,14 @@ def _frequencies(n_subcarriers: int, used: ArrayLike | None, centred: bool) -> A
     if chosen.dtype == bool and chosen.shape == grid.shape:
         chosen = np.flatnonzero(chosen)
     valid = chosen.ndim == 1 and chosen.size and chosen.dtype.kind in "iu"
-    if not (valid and -len(grid) <= chosen.min() <= chosen.max() < len(grid) and len(set(grid[chosen])) == len(chosen)):
+    signed = bool(valid and centred and chosen.min() < 0)
+    reach = (-(len(grid) // 2), len(grid) // 2) if signed else (-len(grid), len(grid) - 1)
+    if not (valid and reach[0] <= chosen.min() <= chosen.max() <= reach[1] and len(set(grid[chosen])) == len(chosen)):
         raise ValueError(
-            f"used is {chosen.dtype}{chosen.shape}; expected distinct positions on the grid of {len(grid)}, or a mask"
+            f"used is {chosen.dtype}{chosen.shape}; expected distinct positions on the grid of {len(grid)}, "
+            "signed numbers counted from the carrier, or a mask"
         )
-    return grid[chosen]
+    return chosen.astype(np.int64) if signed else grid[chosen]
 
 
 def _transform(frequencies: Array, n_subcarriers: int, n_taps: int, n_early: int) -> Array:
@@ -65,7 +69,8 @@ def to_subcarriers(
 
     Args:
         n_subcarriers: M, the size of the whole grid.
-        used: the positions on that grid to return, or a mask; leave out the guard bands with it.
+        used: the positions on that grid to return, or a mask; leave out the guard bands with it. If any is
+            negative, they are subcarrier numbers counted from the carrier, as in 3GPP, whatever `centred` says.
         centred: the grid runs from −M/2 upward, as after `fftshift`, and not from 0.
         n_early: the taps before the first path. Tap l then has the delay l − n_early.
     """
@@ -86,13 +91,17 @@ def to_taps(
 ) -> Any:
     """The taps (..., L, N) that fit frequency responses (..., subcarriers, N) best: the inverse of `to_subcarriers`.
 
-    With guard bands, give the whole grid's `n_subcarriers` and the positions `used`. It warns if the taps leave
-    out over a tenth of the power; with `return_left_out` it returns that share beside them instead.
+    With guard bands, give the whole grid's `n_subcarriers` and the positions `used`. Subcarriers that are zero in
+    every channel count as guard bands too. It warns if the taps leave out over a tenth of the power; with
+    `return_left_out` it returns that share beside them instead.
     """
     values = _rows("h_frequency", h_frequency, "subcarriers")
     frequencies, size = _grid_of("h_frequency", values.shape[-2], n_subcarriers, used, centred)
     if checks.count("n_taps", n_taps) > len(frequencies):
         raise ValueError(f"n_taps is {n_taps}; expected at most the number of subcarriers, {len(frequencies)}")
+    filled = values.any(axis=(*range(values.ndim - 2), -1))
+    if n_taps <= filled.sum() < len(filled):
+        values, frequencies = values[..., filled, :], frequencies[filled]
     left, gains, right = np.linalg.svd(_transform(frequencies, size, n_taps, n_early), full_matrices=False)
     seen, total = left.conj().T @ values, max(float(np.sum(abs(values) ** 2, dtype=float)), 1e-300)
     misfit = max(1 - float(np.sum(abs(seen) ** 2)) / total, 0.0)
@@ -104,10 +113,11 @@ def to_taps(
     if return_left_out:
         return taps, left_out
     if left_out > NOTABLE:
-        profile = (
-            abs(_transform(frequencies, size, size, 0).conj().T @ values.reshape(-1, *values.shape[-2:])[:256]) ** 2
-        )
-        start = np.convolve(np.tile(profile.sum(axis=(0, 2)), 2), np.ones(n_taps), "valid")[:size].argmax()
+        some = values.reshape(-1, *values.shape[-2:])[: max(PROFILED // (size * values.shape[-1]), 1)]
+        grid = np.zeros((len(some), size, values.shape[-1]), complex)
+        grid[:, frequencies] = some
+        energy = np.cumsum(np.r_[0, np.tile(np.sum(abs(np.fft.ifft(grid, axis=1)) ** 2, axis=(0, 2)), 2)])
+        start = (energy[n_taps : n_taps + size] - energy[:size]).argmax()
         best = (size // 2 - start) % size - size // 2
         remedy = "use more taps" + f", or n_early={best} (--early-taps {best})" * int(best != n_early)
         warnings.warn(f"{n_taps} taps leave out {left_out:.0%} of the channels' power; {remedy}", stacklevel=2)

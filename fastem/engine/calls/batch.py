@@ -81,7 +81,7 @@ class Batch:
 def _remedy(codes: Array, levels: Array, is_sign: bool) -> str:
     """How values that are no levels can become them."""
     if is_sign and len(codes) == 2 and codes.sum():
-        return f". They are codes: load them with offset={-codes.mean():g} (--offset {-codes.mean():g})"
+        return f". They are codes: load them with offset={-codes.mean():g} (--code-offset {-codes.mean():g})"
     if is_sign:
         return ". Keep only the signs, or describe an ADC of more bits with quantizer= (--bits, --step)"
     if (codes % 1).any() and (codes % 1 != 0.5).any():
@@ -89,7 +89,8 @@ def _remedy(codes: Array, levels: Array, is_sign: bool) -> str:
     offset = 0.0 if codes[0] % 1 else 0.5 if codes[0] < 0 else (1 - len(levels)) / 2
     step = f"{levels[1] - levels[0]:.7g}"
     return (
-        f". If they are codes, load them with offset={offset:g} (--offset {offset:g}) and scale={step} (--scale {step})"
+        f". If they are codes, load them with offset={offset:g} (--code-offset {offset:g}) "
+        f"and scale={step} (--scale {step})"
     )
 
 
@@ -109,6 +110,8 @@ def read_batch(r: ArrayLike, receiver: Receiver, n: int, noise_var: ArrayLike | 
             raise TypeError(f"r has the real or non-numeric dtype {values.dtype}; expected complex values, I + jQ")
         if values.shape[-2:] != shape:
             hint = "; it looks transposed: pass r.swapaxes(-1, -2)" if values.shape[-2:] == shape[::-1] else ""
+            if values.shape[-2:] == (receiver.n_users, n) and receiver.n_users > 1:
+                hint = f"; the pilots {receiver.pilots.shape} look transposed: expected (P, U)"
             raise ValueError(
                 f"r has shape {values.shape}; expected (..., {shape[0]}, {n}): pilots, then antennas{hint}"
             )

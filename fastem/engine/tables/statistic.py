@@ -7,7 +7,7 @@ from numpy.typing import DTypeLike
 
 from fastem.common.checks import Array
 from fastem.engine.tables.likelihood import derivatives_table, likelihood_table, unit_pilots, unit_response
-from fastem.model.laws import law_of, observation_covariance
+from fastem.model.laws import BussgangLaw, law_of, observation_covariance
 from fastem.model.quantizer import Quantizer
 from fastem.model.receiver import Receiver
 from fastem_kernels.numerics import flops, layout
@@ -22,7 +22,17 @@ from fastem_kernels.solver.start import FromStatistic
 LOG_NOISE_GRID = np.linspace(np.log(1e-6), np.log(300.0), 36)
 DRAWS = 4096
 RIDGE = 1e-5  # keeps the cubic tame where the draws hardly vary in power
+PAIRED_PILOTS = 256
 PROBE_ANTENNAS = 512
+
+
+def _output_power(law: BussgangLaw, pilots: Array, weights: Array, noise: float) -> float:
+    """wᵀ C_r w̄ for a white channel. Of many pilots, a sample shows how far the law exceeds Bussgang's term."""
+    some = np.sort(np.random.default_rng(0).permutation(len(pilots))[:PAIRED_PILOTS])
+    terms, own = (weights * pilots * law.moments(abs(pilots) ** 2 + noise)[1]).real, 2 * abs(weights) ** 2
+    pairs = weights[some] @ observation_covariance(law, np.ones((1, 1)), pilots[some], noise) @ weights[some].conj()
+    linear, sampled = (part.sum() ** 2 - part @ part for part in (terms, terms[some]))
+    return float(own.sum() + (pairs.real - own[some].sum()) * (linear / sampled if sampled > 0 else 1.0))
 
 
 @lru_cache(maxsize=16)
@@ -40,7 +50,7 @@ def _calibration(pilot_bytes: bytes) -> Array:
         signs = np.sign((clean + noise * s**0.5).view(np.float32)).view(np.complex64)
         z = np.einsum("tp,p->t", signs, weights.astype(np.complex64)).astype(complex)
         correlation = (weights * pilots @ law.moments(abs(pilots) ** 2 + s)[1]).real
-        linear = correlation / (weights @ observation_covariance(law, np.ones((1, 1)), pilots, s) @ weights.conj()).real
+        linear = correlation / _output_power(law, pilots, weights, s)
         power = abs(z) ** 2
         limit = power.max()
         terms = (power / limit) ** np.arange(1, 4)[:, None]
