@@ -1,7 +1,9 @@
 from .calibration.receiver import calibrate as calibrate
 from .common.checks import MemoryLimitError as MemoryLimitError
+from .detector import Detector as Detector
 from .engine.calls.native import NativeEstimator as NativeEstimator
 from .engine.calls.native import get_include as get_include
+from .engine.cost.blocks import BlockCost as BlockCost
 from .engine.cost.stages import Cost as Cost
 from .engine.cost.stages import predict_cost as predict_cost
 from .estimator import Estimator as Estimator
@@ -17,6 +19,8 @@ from .fitting.mixture import fit_mfa as fit_mfa
 from .fitting.quantized import fit_gmm_quantized as fit_gmm_quantized
 from .fitting.vae import fit_vae as fit_vae
 from .fitting.wideband import fit_wideband as fit_wideband
+from .model.metrics import bit_error_rate as bit_error_rate
+from .model.metrics import gmi as gmi
 from .model.metrics import nmse_db as nmse_db
 from .model.ofdm import pilots_from_grid as pilots_from_grid
 from .model.ofdm import subcarrier_err_var as subcarrier_err_var
@@ -25,6 +29,7 @@ from .model.ofdm import to_taps as to_taps
 from .model.pilots import one_bit_pilots as one_bit_pilots
 from .model.pilots import orthogonal_pilots as orthogonal_pilots
 from .model.pilots import spiral_pilots as spiral_pilots
+from .model.qam import modulate as modulate
 from .model.quantizer import Quantizer as Quantizer
 from .model.rate import sum_rate as sum_rate
 from .model.receiver import Receiver as Receiver
@@ -39,6 +44,8 @@ from .priors.mixture import FitReport as FitReport
 from .priors.mixture import GaussianMixture as GaussianMixture
 from .priors.vae import VaePrior as VaePrior
 from .priors.wideband import WidebandPrior as WidebandPrior
+from .uplink import SlotResult as SlotResult
+from .uplink import Uplink as Uplink
 
 __version__: str
 __all__: list[str]

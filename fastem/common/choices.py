@@ -10,3 +10,6 @@ CSV_LAYOUTS = ("interleaved", "halves")
 
 MAX_BYTES = 8 * 2**30  # of what is read from files at a time
 MEMORY_LIMIT = 4 * 2**30  # of the tables of the exact selection and "blmmse"
+BITS_PER_SYMBOL = (2, 4, 6, 8)
+DETECTORS = ("ep", "blmmse")
+SYSTEMS = ("linux", "windows", "macos")

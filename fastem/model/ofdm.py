@@ -17,7 +17,7 @@ NOTABLE = 0.1  # a share of the power that is left out
 PROFILED = 2**21  # values from which the best n_early is found
 
 
-def _frequencies(n_subcarriers: int, used: ArrayLike | None, centred: bool) -> Array:
+def subcarrier_numbers(n_subcarriers: int, used: ArrayLike | None, centred: bool) -> Array:
     """The index k of each subcarrier that is in use."""
     grid = np.arange(checks.count("n_subcarriers", n_subcarriers)) - n_subcarriers // 2 * bool(centred)
     if used is None:
@@ -57,7 +57,7 @@ def _grid_of(
     if used is not None and n_subcarriers is None and not mask:
         raise ValueError("used is given without n_subcarriers; expected the size of the whole grid as well")
     size = n_subcarriers if n_subcarriers is not None else np.asarray(used).size if mask else length
-    if len(frequencies := _frequencies(size, used, centred)) != length:
+    if len(frequencies := subcarrier_numbers(size, used, centred)) != length:
         raise ValueError(f"{name} has {length} subcarriers; expected {len(frequencies)}, or their positions as used=")
     return frequencies, size
 
@@ -75,7 +75,7 @@ def to_subcarriers(
         n_early: the taps before the first path. Tap l then has the delay l − n_early.
     """
     taps = _rows("h", h, "L")
-    matrix = _transform(_frequencies(n_subcarriers, used, centred), n_subcarriers, taps.shape[-2], n_early)
+    matrix = _transform(subcarrier_numbers(n_subcarriers, used, centred), n_subcarriers, taps.shape[-2], n_early)
     return matrix.astype(np.result_type(taps, np.complex64)) @ taps
 
 

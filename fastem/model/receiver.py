@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from fastem.common import checks
 from fastem.common.checks import Array, Seed
 from fastem.common.threads import spans
+from fastem.model.ofdm import subcarrier_numbers, to_subcarriers
 from fastem.model.pilots import check_pilots, pilot_matrix
 from fastem.model.quantizer import Quantizer
 from fastem.model.receiver_file import ARRAYS, read_receiver, write_receiver
@@ -141,19 +142,21 @@ class Receiver:
         """Write a versioned JSON file, atomically, for `load_receiver` and the commands' --receiver."""
         write_receiver(self._arguments(), path)
 
+    def _channels(self, h: ArrayLike) -> tuple[Array, tuple[int, ...], int]:
+        channels, axes = checks.finite("h", h), len(self.row_shape) + 1
+        if channels.ndim < axes or channels.shape[-axes:-1] != self.row_shape or not channels.shape[-1]:
+            raise ValueError(
+                f"h has shape {channels.shape}; expected ({', '.join(map(str, ('...', *self.row_shape, 'N')))})"
+            )
+        return channels, channels.shape[:-axes], channels.shape[-1]
+
     def observe(self, h: ArrayLike, seed: Seed = None, *, noise_var: ArrayLike | None = None) -> Array:
         """Simulate complex64 observations (..., P, N) of channels (..., *row_shape, N).
 
         `noise_var` replaces the receiver's, for all channels or for each. One seed gives the
         same noise, up to its scale, at every noise level.
         """
-        channels = checks.finite("h", h)
-        axes = len(self.row_shape) + 1
-        if channels.ndim < axes or channels.shape[-axes:-1] != self.row_shape or not channels.shape[-1]:
-            raise ValueError(
-                f"h has shape {channels.shape}; expected ({', '.join(map(str, ('...', *self.row_shape, 'N')))})"
-            )
-        batch, n = channels.shape[:-axes], channels.shape[-1]
+        channels, batch, n = self._channels(h)
         variances = checks.positives("noise_var", self.noise_var if noise_var is None else noise_var, tuple(batch))
         rng, rows = np.random.default_rng(seed), channels.reshape(-1, self.matrix.shape[1], n)
         offsets, responses = self.offsets(n), self.responses(n)
@@ -165,6 +168,38 @@ class Receiver:
             y += (self.matrix @ seen if seen.shape[1] > 1 else self.matrix * seen) + offsets
             r[start:stop] = self.quantizer(y)
         return r.reshape(*batch, self.n_pilots, n)
+
+    def observe_data(
+        self,
+        h: ArrayLike,
+        symbols: ArrayLike,
+        seed: Seed = None,
+        *,
+        used: ArrayLike | None = None,
+        centred: bool = False,
+        n_early: int = 0,
+    ) -> Array:
+        """Simulate the samples (..., S, N) of symbols (..., S, U), as a `Detector` takes them.
+
+        With taps, symbols (..., S, subcarriers, U) give (..., S, P, N), and the last arguments are those of
+        `to_subcarriers`. A pilot vector drops the axis U.
+        """
+        (channels, batch, n), x = self._channels(h), checks.finite("symbols", symbols)
+        places = subcarrier_numbers(self.n_pilots, used, centred) if self._n_taps else np.zeros(1, int)
+        own = (len(places),) * bool(self._n_taps) + self._pilots.shape[1:]
+        if x.ndim <= len(batch) or x.shape[: len(batch)] != batch or x.shape[len(batch) + 1 :] != own:
+            raise ValueError(f"symbols has shape {x.shape}; expected ({', '.join(map(str, (*batch, 'S', *own)))})")
+        count, size, rng = x.shape[len(batch)], self.n_pilots if self._n_taps else 1, np.random.default_rng(seed)
+        rows = channels.reshape(-1, self.n_users, self._n_taps or 1, n) * self.responses(n)
+        offsets = self.offsets(n)[np.arange(count * size) % self.n_pilots].reshape(count, size, n)
+        r = np.empty((len(rows), count, size, n), np.complex64)
+        for t, sent in enumerate(x.reshape(len(rows), count, len(places), self.n_users)):
+            spectra = to_subcarriers(rows[t], size, n_early=n_early * bool(self._n_taps))[:, places]
+            y = np.zeros((count, size, n), complex)
+            y[:, places] = (sent.swapaxes(0, 1) @ spectra.swapaxes(0, 1)).swapaxes(0, 1)
+            noise = rng.standard_normal((count, size, 2 * n)).view(complex) * np.sqrt(self.noise_var / 2)
+            r[t] = self.quantizer(np.fft.ifft(y, axis=1, norm="ortho") + noise + offsets)
+        return r.reshape(*batch, count, *(size,) * bool(self._n_taps), n)
 
     def __repr__(self) -> str:
         extras = "".join(f", with {name}" for name in ("offset", "response") if getattr(self, name) is not None)

@@ -51,31 +51,39 @@ class Batch:
             "gain_stride": self.gain.strides[0],
         }
 
-    def fail(self, t: int, status: int) -> NoReturn:
+    def fail(self, t: int, status: int, name: str = "r") -> NoReturn:
         """Explain a kernel's status for observation t."""
         index = [int(i) for i in np.unravel_index(t if self.positions is None else self.positions[t], self.shape)]
         if status != pipeline.BAD_OBSERVATION:
             gain = "auto" if (self.gain[t] == AUTO).any() else self.gain[t].squeeze()
             raise FloatingPointError(
-                f"the estimate of r{index or ''} or its err_var is not finite, with noise_var={self.noise_var[t]:g} "
-                f"and gain={gain}; expected a scale that dtype can hold: rescale, or use complex128"
+                f"the estimate of {name}{index or ''} or its err_var is not finite, with "
+                f"noise_var={self.noise_var[t]:g} and gain={gain}; expected a scale that dtype can hold: rescale, or "
+                "use complex128"
             )
-        quantizer, parts = self.receiver.quantizer, np.stack([self.r[t].real, self.r[t].imag], axis=-1).astype(float)
-        live = self.receiver.responses(parts.shape[1]) != 0
-        parts[:, ~live] = parts[:1, live.argmax(), None]
-        if quantizer.is_sign:
-            scale = abs(float(self.r[0, 0, live.argmax()].real))
-            levels, expected = np.array([-scale, scale]), "±1 ± j at one scale"
-        else:
-            levels = quantizer.levels
-            expected = f"the quantizer's {len(levels)} levels, {levels[0]:.6g} to {levels[-1]:.6g}, in both parts"
-        if not np.isfinite(parts).all():
-            distance, expected = ~np.isfinite(parts), "finite values, or a response of 0 for that antenna"
-        else:
-            expected += _remedy(np.unique(parts), levels, quantizer.is_sign)
-            distance = abs(parts[..., None] - levels).min(axis=-1) if levels.any() else parts == 0
-        p, n, _ = map(int, np.unravel_index(np.argmax(distance * live[:, None]), parts.shape))
-        raise ValueError(f"r{[*index, p, n]} is {self.r[t, p, n]:.6g}; expected {expected}")
+        live = self.receiver.responses(self.r.shape[-1]) != 0
+        refuse_samples(self.r[t], self.receiver, name, index, abs(float(self.r[0, 0, live.argmax()].real)))
+
+
+def refuse_samples(r: Array, receiver: Receiver, name: str, index: list[int], scale: float | None = None) -> NoReturn:
+    """Name the sample of r (..., N) that is farthest from an output of the quantizer. Signs have this scale."""
+    quantizer, parts = receiver.quantizer, np.stack([r.real, r.imag], axis=-1).astype(float).reshape(-1, r.shape[-1], 2)
+    live = receiver.responses(parts.shape[1]) != 0
+    parts[:, ~live] = parts[:1, live.argmax(), None]
+    if quantizer.is_sign:
+        scale = abs(parts[0, 0, 0]) if scale is None else scale
+        levels, expected = np.array([-scale, scale]), "±1 ± j at one scale"
+    else:
+        levels = quantizer.levels
+        expected = f"the quantizer's {len(levels)} levels, {levels[0]:.6g} to {levels[-1]:.6g}, in both parts"
+    if not np.isfinite(parts).all():
+        distance, expected = ~np.isfinite(parts), "finite values, or a response of 0 for that antenna"
+    else:
+        expected += _remedy(np.unique(parts), levels, quantizer.is_sign)
+        nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, parts)]
+        distance = abs(parts - nearest) if levels.any() else parts == 0
+    place = [int(i) for i in np.unravel_index(np.argmax(distance * live[:, None]) // 2, r.shape)]
+    raise ValueError(f"{name}{[*index, *place]} is {r[tuple(place)]:.6g}; expected {expected}")
 
 
 def _remedy(codes: Array, levels: Array, is_sign: bool) -> str:
@@ -94,26 +102,29 @@ def _remedy(codes: Array, levels: Array, is_sign: bool) -> str:
     )
 
 
-def read_batch(r: ArrayLike, receiver: Receiver, n: int, noise_var: ArrayLike | None, gain: ArrayLike) -> Batch:
+def read_batch(
+    r: ArrayLike, receiver: Receiver, n: int, noise_var: ArrayLike | None, gain: ArrayLike, name: str = "r"
+) -> Batch:
     """Check shapes and types. The kernels check the values as they read them."""
     rows: Array
-    values, shape = checks.as_array("r", r), (receiver.n_pilots, n)
+    values, shape = checks.as_array(name, r), (receiver.n_pilots, n)
     n_bytes = packed_size(*shape)
     if values.dtype == np.uint8 and receiver.quantizer.is_sign:
         if values.shape[-1:] != (n_bytes,):
             raise ValueError(
-                f"r is uint8{values.shape}; expected packed bits (..., {n_bytes}) or complex (..., {shape[0]}, {n})"
+                f"{name} is uint8{values.shape}; expected packed bits (..., {n_bytes}) "
+                f"or complex (..., {shape[0]}, {n})"
             )
         leading, rows = values.shape[:-1], values.reshape(-1, n_bytes)
     else:
         if values.dtype.kind != "c":
-            raise TypeError(f"r has the real or non-numeric dtype {values.dtype}; expected complex values, I + jQ")
+            raise TypeError(f"{name} has the real or non-numeric dtype {values.dtype}; expected complex values, I + jQ")
         if values.shape[-2:] != shape:
-            hint = "; it looks transposed: pass r.swapaxes(-1, -2)" if values.shape[-2:] == shape[::-1] else ""
+            hint = f"; it looks transposed: pass {name}.swapaxes(-1, -2)" if values.shape[-2:] == shape[::-1] else ""
             if values.shape[-2:] == (receiver.n_users, n) and receiver.n_users > 1:
                 hint = f"; the pilots {receiver.pilots.shape} look transposed: expected (P, U)"
             raise ValueError(
-                f"r has shape {values.shape}; expected (..., {shape[0]}, {n}): pilots, then antennas{hint}"
+                f"{name} has shape {values.shape}; expected (..., {shape[0]}, {n}): pilots, then antennas{hint}"
             )
         native = np.complex64 if values.itemsize == 8 else np.complex128
         leading, rows = values.shape[:-2], np.require(values, native, "A").reshape(-1, *shape)

@@ -59,6 +59,14 @@ class Runner:
             self._share(task, batch, out._replace(scores=scores))
             out.report[:, REPORT.index("selection")] += self.whitening.stride * flops.whitening(self.whitening.size)
 
+    def admits(self, batch: Batch) -> bool:
+        """Whether all samples are outputs of the quantizer."""
+        try:
+            self.run("estimate", batch, self.outputs("estimate", len(batch)))
+        except ValueError:
+            return False
+        return True
+
     def _share(self, task: str, batch: Batch, out: Outputs) -> None:
         """Share the observations among the threads."""
         table = kernels.Batch(

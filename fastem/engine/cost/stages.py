@@ -1,6 +1,7 @@
 """Operations and bytes, by stage: modelled from sizes, or read off an estimator."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -199,9 +200,15 @@ def measured_cost(dispatcher: Dispatcher, stage_flops: Array, n_iter: Array) -> 
     )
 
 
-def typical_observations(prior: Prior, receiver: Receiver) -> Array:
-    """Observe seeded draws from a mixture, or white channels of the power of another prior."""
-    rng, rows = np.random.default_rng(0), receiver.matrix.shape[1]
+def typical_channels(prior: Prior, receiver: Receiver, rng: np.random.Generator) -> Array:
+    """Draws from a mixture, or white channels of the power of another prior."""
+    rows = math.prod(receiver.row_shape)
     count = max((prior.batch_length or DRAWS) // rows, 1)
     h = prior.draw(count * rows, rng) * np.sqrt(prior.row_gains(receiver, count, 1.0)).reshape(-1, 1)
-    return receiver.observe(h.reshape(count, *receiver.row_shape, -1), rng)
+    return h.reshape(count, *receiver.row_shape, -1)
+
+
+def typical_observations(prior: Prior, receiver: Receiver) -> Array:
+    """Observe seeded `typical_channels`."""
+    rng = np.random.default_rng(0)
+    return receiver.observe(typical_channels(prior, receiver, rng), rng)

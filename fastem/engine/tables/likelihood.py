@@ -32,6 +32,15 @@ def normalised(receiver: Receiver, n: int, power: float) -> tuple[float, float]:
     return unit, min(max(receiver.noise_var / unit / unit, MIN_NOISE), MAX_NOISE)
 
 
+def response_table(receiver: Receiver, n: int, real: DTypeLike) -> Response:
+    """c over its RMS."""
+    values = unit_response(receiver, n)[0]
+    powers = abs(values) ** 2
+    return Response(
+        width=padded(n), values=layout.planes(values, real), powers=layout.rows(powers, real), power=powers.sum()
+    )
+
+
 def likelihood_table(receiver: Receiver, n: int, power: float, floor: float, real: DTypeLike) -> Likelihood:
     """The likelihood of channels of this power."""
     adc, width, response = adc_table(receiver, n, real), padded(n), unit_response(receiver, n)[0]
@@ -41,9 +50,7 @@ def likelihood_table(receiver: Receiver, n: int, power: float, floor: float, rea
     return Likelihood(
         adc=adc,
         pilots=pilots,
-        response=Response(
-            width=width, values=layout.planes(response, real), powers=layout.rows(powers, real), power=powers.sum()
-        ),
+        response=response_table(receiver, n, real),
         ideal=ideal,
         peak=float(powers.max()),
         unit=normalised(receiver, n, power)[0],

@@ -9,13 +9,13 @@ from fastem_kernels.entry.pipeline import BAD_ARGUMENT, NOT_FINITE, Pipeline
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Bytes, Doubles, Flat, Reals, address_of
 from fastem_kernels.runtime.simd import is_double
-from fastem_kernels.runtime.slot import as_slot
+from fastem_kernels.runtime.slot import Slot, as_slot
 from fastem_kernels.runtime.table import TableType
 
 
 @kernel
 def checked_run(
-    pipeline: Pipeline, r: Bytes, layout: int, noise_var: float, h: Reals, err_var: Reals, workspace: Bytes
+    pipeline: Pipeline, slot: Slot, r: Bytes, layout: int, noise_var: float, h: Reals, err_var: Reals
 ) -> int:
     """Check the pointers to the data, and estimate at the gains in the workspace."""
     if not (address_of(r) and address_of(h) and 0 <= layout <= 2):
@@ -23,9 +23,20 @@ def checked_run(
     step, real = 1 if layout == 2 else 8 << layout, 8 if is_double(h) else 4
     if address_of(r) & ((step - 1) >> 1) or (address_of(h) | address_of(err_var)) & (real - 1):
         return BAD_ARGUMENT
-    slot = as_slot(workspace, pipeline)
     status = pipeline.run(slot, r, layout, (step * pipeline.likelihood.adc.n_antennas, step), noise_var, h)
     return NOT_FINITE if status > 0 and address_of(err_var) and not pipeline.error(slot, err_var) else status
+
+
+@kernel
+def estimate(
+    pipeline: Pipeline, slot: Slot, r: Bytes, layout: int, noise_var: float, gain: Doubles, h: Reals, err_var: Reals
+) -> int:
+    """The same at these gains, or at the default ones for a null pointer."""
+    if address_of(gain) & 7:
+        return BAD_ARGUMENT
+    for user in range(pipeline.n_users):
+        slot[pipeline.gains][user] = gain[user] if address_of(gain) else pipeline.default_gain
+    return checked_run(pipeline, slot, r, layout, noise_var, h, err_var)
 
 
 def with_gain(
@@ -36,10 +47,9 @@ def with_gain(
         return BAD_ARGUMENT
     for user in range(pipeline.n_users):
         as_slot(workspace, pipeline)[pipeline.gains][user] = gain
-    return checked_run(pipeline, r, layout, noise_var, h, err_var, workspace)
+    return checked_run(pipeline, as_slot(workspace, pipeline), r, layout, noise_var, h, err_var)
 
 
-@kernel
 def with_gains(
     pipeline: Pipeline,
     r: Bytes,
@@ -51,11 +61,9 @@ def with_gains(
     workspace: Bytes,
 ) -> int:
     """`fastem_estimate_gains_fn`."""
-    if not (address_of(pipeline) and address_of(workspace)) or (address_of(workspace) | address_of(gain)) & 7:
+    if not (address_of(pipeline) and address_of(workspace)) or address_of(workspace) & 7:
         return BAD_ARGUMENT
-    for user in range(pipeline.n_users):
-        as_slot(workspace, pipeline)[pipeline.gains][user] = gain[user] if address_of(gain) else pipeline.default_gain
-    return checked_run(pipeline, r, layout, noise_var, h, err_var, workspace)
+    return estimate(pipeline, as_slot(workspace, pipeline), r, layout, noise_var, gain, h, err_var)
 
 
 def c_signature(function: Any, real: Any) -> Any:

@@ -45,16 +45,29 @@ def code_of(dtype: Any) -> int:
 SINGLES, DOUBLES, BITS, NUMBERS = map(code_of, (np.complex64, np.complex128, np.uint8, np.float64))
 
 
+def _holds(item: float, value: float) -> bool:
+    return bool(as_ints(id(item))[BODY - 1] == id(type(item)) and as_doubles(id(item))[BODY] == value)
+
+
 @cache
 def is_readable() -> bool:
     """Whether objects lie in memory as this module takes them to."""
     probe, number = np.zeros((3, 10), np.complex64)[:, ::2], 2.5
-    words = as_ints(id(probe))
+    if sys.implementation.name != "cpython" or sys.maxsize < 2**32 or np.ndarray.__basicsize__ <= 8 * FLAGS:
+        return False
+    words, plain = as_ints(id(probe)), np.zeros(3)
+    plain.flags.writeable = False
     return bool(
         (words[BODY - 1], words[DATA], words[NDIM] & 0xFF) == (id(np.ndarray), probe.ctypes.data, 2)
         and (words[DTYPE], words[FLAGS] & 0x7FF) == (id(probe.dtype), probe.flags.num & 0x7FF)
+        and [as_ints(id(x))[FLAGS] & (CONTIGUOUS | ALIGNED | WRITABLE) for x in (probe, plain)]
+        == [ALIGNED | WRITABLE, CONTIGUOUS | ALIGNED]
+        and all(
+            dtype_code(as_ints(id(x))) == code_of(x.dtype) for x in (plain, plain.astype(">c16"), plain.astype("u1"))
+        )
+        and _holds(np.float64(number), number)
         and (as_ints(words[SHAPE])[1], as_ints(words[STRIDES])[1], dtype_code(words)) == (5, 16, SINGLES)
-        and as_doubles(id(number))[BODY] == number
+        and _holds(number, number)
     )
 
 

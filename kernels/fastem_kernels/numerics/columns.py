@@ -1,6 +1,6 @@
 """Sixteen FFTs side by side, one in each lane. Sample p is two vectors, real then imaginary, at p · COLUMN."""
 
-from fastem_kernels.numerics.algebra import COLUMN
+from fastem_kernels.numerics.algebra import COLUMN, fill
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES, Vec, load, store
@@ -24,6 +24,15 @@ def put(x: Reals, i: int, re: Vec, im: Vec) -> None:
 def turned(re: Vec, im: Vec, wr: float, wi: float) -> tuple[Vec, Vec]:
     """The product with one complex number."""
     return re * wr - im * wi, re * wi + im * wr
+
+
+@kernel
+def weigh(x: Reals, weights: Reals, sign: float, count: int) -> None:
+    """Multiply each sample by its complex weight, or by the conjugate if `sign` is −1."""
+    for p in range(count):
+        re, im = sample(x, p * COLUMN)
+        re, im = turned(re, im, weights[2 * p], sign * weights[2 * p + 1])
+        put(x, p * COLUMN, re, im)
 
 
 class ColumnFft(Table):
@@ -88,3 +97,27 @@ class ColumnFft(Table):
             (ar, ai), (br, bi) = sample(x, i), sample(x, i + COLUMN)
             put(x, i, ar + br, ai + bi)
             put(x, i + COLUMN, ar - br, ai - bi)
+
+
+class ColumnChirp(ColumnFft):
+    """Any length, by Bluestein's convolution. x needs room for the longer FFT; spectra are in their natural order."""
+
+    longer: ColumnFft
+    spectrum: Reals  # that of the conjugate chirp, over the longer length; `twiddles` is the chirp
+
+    def forward(self, x: Reals) -> None:
+        """Two longer FFTs."""
+        self.convolve(x, 1.0)
+
+    def backward(self, x: Reals) -> None:
+        """The chirp is even, so the adjoint only conjugates it."""
+        self.convolve(x, -1.0)
+
+    def convolve(self, x: Reals, sign: float) -> None:
+        """exp(−2πj kp/M) = w[k] w̄[k − p] w[p], with w[p] = exp(−πj p²/M)."""
+        weigh(x, self.twiddles, sign, self.length)
+        fill(x[self.length * COLUMN :], 0.0, (self.longer.length - self.length) * COLUMN)
+        self.longer.forward(x)
+        weigh(x, self.spectrum, sign, self.longer.length)
+        self.longer.backward(x)
+        weigh(x, self.twiddles, sign, self.length)

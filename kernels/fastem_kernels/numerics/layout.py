@@ -7,7 +7,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import padded
-from fastem_kernels.numerics.columns import ColumnFft
+from fastem_kernels.numerics.columns import ColumnChirp, ColumnFft
 from fastem_kernels.numerics.fourier import ChirpDft, Dft, DirectDft, Fft, Grid
 from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.runtime.simd import LANES
@@ -97,6 +97,23 @@ def column_fft_table(length: int, real: DTypeLike) -> ColumnFft:
     """Sixteen FFTs of a power of two, one in each lane."""
     twiddles = flat(np.exp(-2j * np.pi * np.arange(length) / length).view(float), real)
     return ColumnFft(length=length, flops=LANES * flops.fft(length), twiddles=twiddles)
+
+
+def column_dft_table(length: int, real: DTypeLike) -> tuple[ColumnFft, Array, int]:
+    """Sixteen DFTs of any length, the frequency at each place of their spectra, and the samples of room they need."""
+    if length & (length - 1) == 0:
+        return column_fft_table(length, real), _reversal(length), length
+    longer = column_fft_table(1 << (2 * length - 2).bit_length(), real)
+    time = np.arange(longer.length)
+    chirp = np.exp(-1j * np.pi * (np.minimum(time, longer.length - time) ** 2 % (2 * length)) / length)
+    table = ColumnChirp(
+        length=length,
+        flops=2 * longer.flops + 6 * LANES * (2 * length + longer.length),
+        twiddles=flat(chirp[:length].view(float), real),
+        longer=longer,
+        spectrum=flat((np.fft.fft(chirp.conj())[_reversal(longer.length)] / longer.length).view(float), real),
+    )
+    return table, np.arange(length), longer.length
 
 
 def grid_table(shape: Shape, grid: Shape, real: DTypeLike) -> Grid:

@@ -22,6 +22,27 @@ RETAINED = 0.05  # the least 1 − τc and 1 − λm: a step limit, for samples 
 
 
 @kernel
+def without_site(x: Vec, variance: Vec, precision: Vec, pull: Vec, noise: float) -> tuple[Vec, Vec, Vec]:
+    """The cavity's μ and τ, and the inverse deviation of μ plus noise, from a sample's posterior and its site."""
+    m = maximum(variance, 0.0)
+    retained = maximum(1.0 - precision * m, RETAINED)
+    spread = (m + retained * noise) * 0.5  # half of τ + σ², times `retained`
+    root = 1.0 / sqrt(spread * retained)
+    cavity = m * spread * (root * root)
+    return x - cavity * (pull - precision * x), cavity, retained * root
+
+
+@kernel
+def move_site(precision: Reals, pull: Reals, x: Vec, slope: Vec, c: Vec, scale: Vec, share: Vec, taken: Vec) -> None:
+    """Take this share of the step to the new site. `slope` is 2g, and c is in units of `scale`²."""
+    old = load(precision, 0)
+    score, step = load(pull, 0) - old * x, taken / maximum(1.0 - c * share, RETAINED)
+    new = old - old * taken + c * (scale * scale * 0.5) * step
+    store(precision, 0, new)
+    store(pull, 0, score + (slope * 0.5 - score) * step + new * x)
+
+
+@kernel
 def gain_terms(x: Vec, slope: Vec, curvature: Vec, share: Vec, edge: Vec) -> tuple[Vec, Vec]:
     """Twice the slope of a cavity's log-likelihood in the log-gain t, and four times its information.
 
@@ -81,28 +102,21 @@ class Sites(Table):
             slot[self.curvatures],
         )
         for i in range(0, self.length, LANES):
-            x, m, precision = load(signal, i), maximum(load(variance, i), 0.0), load(precisions, i)
-            retained = maximum(1.0 - precision * m, RETAINED)
-            spread = (m + retained * noise) * 0.5  # half of τ + σ², times `retained`
-            root = 1.0 / sqrt(spread * retained)
-            cavity = m * spread * (root * root)
-            store(means, i, x - cavity * (load(pulls, i) - precision * x))
-            store(scales, i, retained * root)
+            mean, cavity, scale = without_site(
+                load(signal, i), load(variance, i), load(precisions, i), load(pulls, i), noise
+            )
+            store(means, i, mean)
+            store(scales, i, scale)
             store(variance, i, cavity)
         adc.cavities(slot, n, means, scales, slopes, curvatures)
         adc.nearest_edges(slot, n, means, slot[self.edges])
         first = second = like(signal, 0.0)
         for i in range(0, self.length, LANES):
             scale, slope, c, x = load(scales, i), load(slopes, i), load(curvatures, i), load(signal, i)
-            inverse = scale * scale * 0.5  # 1 / (τ + σ²)
-            share, old = load(variance, i) * inverse, load(precisions, i)
+            share = load(variance, i) * (scale * scale * 0.5)
             a, b = gain_terms(load(means, i) * scale, slope, c, share, load(slot[self.edges], i) * scale)
             first, second = first + a, second + b
-            taken, score = 1.0 - share * DAMPING, load(pulls, i) - old * x
-            step = taken / maximum(1.0 - c * share, RETAINED)
-            precision = old - old * taken + c * inverse * step
-            store(precisions, i, precision)
-            store(pulls, i, score + (slope * scale * 0.5 - score) * step + precision * x)
+            move_site(precisions[i:], pulls[i:], x, slope * scale, c, scale, share, 1.0 - share * DAMPING)
         self.add_gain(n, first, second, gain)
         slot.e_flops += flops.refit(self.length, adc.coarse_flops)
 

@@ -82,13 +82,13 @@ as_bytes = _view_as(types.uint8)
 
 
 def as_reals(address: int, model: Any) -> Reals:
-    """Read memory as reals of the precision of a table. Compiled only."""
-    raise NotImplementedError
+    """Read memory as reals of the precision of an array; or, compiled, of a table."""
+    return as_doubles(address) if model.dtype == np.float64 else as_singles(address)
 
 
 def address_of(pointer: Any) -> int:
-    """The address in a flat array or a table. Compiled only."""
-    raise NotImplementedError
+    """The address in a flat array; or, compiled, of a table. None stands for a null pointer."""
+    return 0 if pointer is None else int(pointer.ctypes.data)
 
 
 def call_c(function: int, argument: int) -> int:
@@ -98,6 +98,6 @@ def call_c(function: int, argument: int) -> int:
 
 _WORD = ir.IntType(64)
 _UNARY = ir.FunctionType(_WORD, [_WORD]).as_pointer()
-generated(as_reals, lambda address, model: Flat(model.real), reinterpret)
+generated(as_reals, lambda address, model: Flat(getattr(model, "real", None) or model.dtype), reinterpret)
 generated(address_of, lambda pointer: types.int64, lambda context, builder, _, args: builder.ptrtoint(args[0], _WORD))
 generated(call_c, lambda *_: types.int64, lambda context, b, _, args: b.call(b.inttoptr(args[0], _UNARY), [args[1]]))

@@ -34,6 +34,11 @@ class Slot(Table):
     mixed: int = 0  # whether the linear part has mixed the components itself
     n_choices: int = 0
     index: int = 0  # which observation of the batch
+    source: int = 0  # the address of a block's data samples,
+    layout: int = 0
+    n_symbols: int = 0
+    llr: int = 0  # and that of their LLRs
+    n_passes: int = 0  # of the detector, over all frames
     component: int = 0
     n_iter: int = 0
     converged: int = 0

@@ -108,7 +108,12 @@ def compiled_type(annotation: Any, real: Any) -> Any:
 
 def virtual_signature(table: TableType, name: str) -> Any:
     """Read the C signature of a virtual method from its annotations."""
-    declared = inspect.signature(getattr(table.cls, name))
+    return method_signature(table, getattr(table.cls, name))
+
+
+def method_signature(table: TableType, function: Any) -> Any:
+    """That of any function whose first argument is this table."""
+    declared = inspect.signature(function)
     arguments = [compiled_type(p.annotation, table.real) for p in list(declared.parameters.values())[1:]]
     return compiled_type(declared.return_annotation, table.real)(table, *arguments)
 

@@ -4,7 +4,7 @@ import math
 
 from fastem_kernels.linear.base import Linear
 from fastem_kernels.numerics import flops
-from fastem_kernels.numerics.algebra import dot, fill, scale
+from fastem_kernels.numerics.algebra import combine, dot, fill, scale
 from fastem_kernels.output.statistic import Statistic
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.slot import Slot
@@ -85,4 +85,24 @@ class FromPrior(Start):
             scale(noises[i], z[i * size :], z[i * size :], size)
         slot.m_flops += linear.n_rows * size
         gains.guess(slot, z, noises)
+        return 0
+
+
+class FromEstimate(Start):
+    """Go on from where the solver ended, with another linear part."""
+
+    linear: Linear
+    estimate: Scratch
+    gradient: Scratch
+
+    def message(self, slot: Slot, z: Reals, messages: Messages) -> int:
+        """z = h + e Aᴴŝ. The gains and the rows' variances stay."""
+        linear, h, size = self.linear, slot[self.estimate], 2 * self.linear.width
+        slot.length_variance = 0.0
+        linear.start(slot, h, slot[messages.errors])
+        linear.update(slot, h, messages, slot[self.gradient])
+        linear.separate(slot, slot[self.gradient], z)
+        for i in range(linear.n_rows):
+            combine(1.0, h[i * size :], slot[messages.noises][i], z[i * size :], z[i * size :], size)
+        slot.m_flops += linear.n_rows * flops.combine(size)
         return 0
