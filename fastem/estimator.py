@@ -242,21 +242,26 @@ class Estimator:
         name: str = "estimator",
         target: str | None = None,
         *,
+        system: str | None = None,
         shared: bool = False,
+        mex: bool = False,
         overwrite: bool = False,
     ) -> list[Path]:
         """Write NAME.o and NAME.h for programs that hold no Python, and return their paths. That needs no C compiler.
 
         Args:
             name: a C identifier, with which every exported name starts.
-            target: "x86-64-v3", "x86-64-v4" or "aarch64", on Linux; None for this CPU.
-            shared: also link libNAME.so, with the system's compiler.
-            overwrite: replace existing files.
+            target: "x86-64-v3", "x86-64-v4" or "aarch64"; None for this CPU.
+            system: "linux", "windows" or "macos"; None for this one.
+            shared: also link libNAME.so, NAME.dll or libNAME.dylib, with a C compiler for that system.
+            mex: also write NAME.m, NAME_build.m and NAME_mex.c, for MATLAB and Octave.
+            overwrite: replace existing files, and remove what was built from them.
         """
         from fastem.export.files import export
+        from fastem.export.products import estimator_product
 
         self.native()  # refuses what C cannot call
-        return export(self._dispatcher, folder, name, target, shared, overwrite)
+        return export(lambda: estimator_product(self._dispatcher), folder, name, target, system, shared, mex, overwrite)
 
     def __repr__(self) -> str:
         selection = self._dispatcher.design.selection

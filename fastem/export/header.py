@@ -8,19 +8,23 @@ import numpy as np
 
 from fastem import __version__
 from fastem.common.checks import Array
-from fastem.engine.calls.dispatcher import Dispatcher
 from fastem.engine.calls.native import get_include
-from fastem.export.object import Object
-from fastem.model.receiver import packed_size
+from fastem.export.object import MOST_STACK, Object
+from fastem.export.products import Product
 
 TEMPLATE = """\
-/* A channel estimator, exported by fastem {version} for {target}. Link {name}.o and libm.
+/* {title}, exported by fastem {version} for {target} on {system}. Link {name}.o and libm.
  *
 {facts}
  *
- * It allocates nothing and holds no state. Any number of threads may call it at once, each with its own workspace.
+ * It allocates nothing. Any number of threads may call it at once, each with its own workspace.
  */
-#ifndef {macro}_FASTEM_EXPORT_H
+#ifndef FASTEM_EXPORT_{name}_H
+#define FASTEM_EXPORT_{name}_H
+
+#ifdef {macro}_FASTEM_EXPORT_H
+#error "another export's name differs from {name} only in case, so their macros clash: rename one"
+#endif
 #define {macro}_FASTEM_EXPORT_H
 
 #include <stdint.h>
@@ -35,23 +39,16 @@ extern "C" {{
 
 typedef {real} {name}_real;
 
-/* Estimate the channels behind one observation, and return a fastem_status.
+/* {purpose}, and return a fastem_status.
  *
- * r          N_PILOTS rows of N_ANTENNAS samples, in a fastem_layout. {samples}
- * noise_var  the complex noise variance{tied}
- * gain       each user's power over the prior's; or FASTEM_AUTO_GAIN for all; or NULL for {default}
- * h          out: [N_USERS][N_TAPS][N_ANTENNAS][2] of {name}_real, real before imaginary
- * err_var    out: [N_USERS][N_TAPS][N_ANTENNAS] of {name}_real, or NULL to skip that work
- * workspace  WORKSPACE_BYTES of any content, aligned to 8 bytes and best to 64. The first call with a workspace
- *            tests the CPU and notes that there, so keep one for each thread.
+{arguments}
  */
-int32_t {name}_estimate(const void *r, int32_t layout, double noise_var, const double *gain,
-    void *h, void *err_var, void *workspace);
+{prototype}
 
-/* Estimate a stored observation, and return FASTEM_OK if the result is Python's. It takes SELF_TEST_BYTES of stack. */
+/* Run on a stored input, and return FASTEM_OK if the result is Python's. {memory} */
 int32_t {name}_self_test(void);
 
-/* The same in that many bytes of yours, aligned as a workspace. */
+/* The same in SELF_TEST_BYTES of yours, aligned as a workspace. */
 int32_t {name}_self_test_in(void *memory);
 
 #ifdef __cplusplus
@@ -60,20 +57,59 @@ int32_t {name}_self_test_in(void *memory);
 
 #endif
 """
+PURPOSES = {
+    "estimate": ("A channel estimator", "Estimate the channels behind one observation"),
+    "detect": ("A soft detector", "Write the LLRs of one block of data"),
+    "receive": ("An uplink receiver", "Estimate the channels of one slot, write the LLRs of its data"),
+}
+SCALARS = {"layout": "int32_t ", "n_symbols": "int32_t ", "noise_var": "double ", "gain": "const double *"}
+
+
+def _arguments(product: Product, name: str) -> dict[str, str]:
+    """What each one holds."""
+    receiver, verb = product.receiver, product.verb
+    samples = "Signs, at any one scale" if receiver.quantizer.is_sign else "The levels above; not packed bits"
+    pilots, out = f"N_PILOTS rows of N_ANTENNAS samples, in a fastem_layout. {samples}", "out: " * (verb != "detect")
+    data = "n_symbols OFDM symbols without prefix, each of N_PILOTS rows" if receiver.n_taps else "n_symbols rows"
+    data += f" of N_ANTENNAS samples, in a fastem_layout. {samples}"
+    data += "; packed, each symbol starts a byte" * bool(receiver.n_taps and receiver.quantizer.is_sign)
+    default = "FASTEM_AUTO_GAIN" if product.infers else "1"
+    optional = {"estimate": ", or NULL to skip that work", "detect": ", or NULL for a known channel", "receive": ""}
+    return {
+        "r_pilots": pilots,
+        "r": pilots if verb == "estimate" else data,
+        "noise_var": "the complex noise variance" + ": only NOISE_VAR, with gains of 1" * product.tied,
+        "gain": f"each user's power over the prior's; or FASTEM_AUTO_GAIN for all; or NULL for {default}",
+        "llr": f"out: [n_symbols][N_SUBCARRIERS][N_USERS][BITS_PER_SYMBOL] of {name}_real, log P(1)/P(0)",
+        "h": f"{out}[N_USERS][N_TAPS][N_ANTENNAS][2] of {name}_real, real before imaginary",
+        "err_var": f"{out}[N_USERS][N_TAPS][N_ANTENNAS] of {name}_real{optional[verb]}",
+        "workspace": "WORKSPACE_BYTES of any content, aligned to 8 bytes and best to 64",
+    }
+
+
+def _function(product: Product, name: str) -> dict[str, str]:
+    """The comment's lines on the arguments, and the prototype."""
+    texts, keys = _arguments(product, name), [*product.arguments, "workspace"]
+    read = ("r_pilots", "r", *("h", "err_var") * (product.verb == "detect"))
+    parameters = [SCALARS.get(key, "const void *" if key in read else "void *") + key for key in keys]
+    lines = [
+        textwrap.fill(texts[key], 118, initial_indent=f" * {key:<11}", subsequent_indent=" *" + " " * 12)
+        for key in keys
+        if key in texts
+    ]
+    prototype = f"int32_t {name}_{product.verb}({', '.join(parameters[:4])},\n    {', '.join(parameters[4:])});"
+    return {"arguments": "\n".join(lines), "prototype": prototype}
 
 
 def _listed(values: Array) -> str:
     return ", ".join(f"{value:.9g}" for value in values.ravel().tolist())
 
 
-def _facts(dispatcher: Dispatcher) -> str:
+def _facts(product: Product) -> str:
     """What it was built for. Long arrays are in the object alone."""
-    receiver, design, prior = dispatcher.receiver, dispatcher.design, dispatcher.prior
-    facts = [
-        f'Method "{design.method}", {design.selection} selection. Prior: {repr(prior)[1:-1]}, power {prior.power:.6g}.'
-    ]
+    receiver, facts = product.receiver, [product.summary]
     arrays = {
-        "Pilots, by time and then user": receiver.pilots,
+        "Pilots, by time and then user": None if product.verb == "detect" else receiver.pilots,
         "Offset": receiver.offset,
         "Response": receiver.response,
     }
@@ -85,25 +121,26 @@ def _facts(dispatcher: Dispatcher) -> str:
     return "\n".join(textwrap.fill(fact, 118, initial_indent=" * ", subsequent_indent=" *     ") for fact in facts)
 
 
-def header(dispatcher: Dispatcher, built: Object) -> str:
+def header(built: Object) -> str:
     """It needs no other file, and shares its codes with fastem.h and with other exports."""
-    design, macro, noise_var = dispatcher.design, built.name.upper(), dispatcher.receiver.noise_var
-    codes = re.search(r"(?s)#ifndef FASTEM_CODES.*FASTEM_CODES \*/", Path(get_include(), "fastem.h").read_text())
+    product, macro, text = built.product, built.name.upper(), Path(get_include(), "fastem.h").read_text("ascii")
+    codes = re.search(r"(?s)#ifndef FASTEM_CODES.*FASTEM_BAD_CHANNEL[^\n]*", text)
     assert codes
-    sizes = {"N_ANTENNAS": design.n, "N_PILOTS": design.n_pilots, "N_USERS": design.n_users, "N_TAPS": design.n_taps}
-    sizes |= {"PACKED_BYTES": packed_size(design.n_pilots, design.n)} if design.one_bit else {}
-    sizes |= {"WORKSPACE_BYTES": built.workspace_bytes, "SELF_TEST_BYTES": built.self_test_bytes}
+    sizes = product.sizes | {"WORKSPACE_BYTES": built.workspace_bytes, "SELF_TEST_BYTES": built.self_test_bytes}
     lines = [f"#define {macro}_{name} {value}" for name, value in sizes.items()]
+    lines.append(f"#define {macro}_NOISE_VAR {product.receiver.noise_var!r} /* the receiver's */")
+    on_stack = built.self_test_bytes <= MOST_STACK
     return TEMPLATE.format(
+        **dict(zip(("title", "purpose"), PURPOSES[product.verb], strict=True)),
+        **_function(product, built.name),
         version=__version__,
         target=built.target.name,
+        system=built.target.system,
         name=built.name,
         macro=macro,
-        facts=_facts(dispatcher),
+        facts=_facts(product),
         codes=codes[0],
-        sizes="\n".join([*lines, f"#define {macro}_NOISE_VAR {noise_var!r} /* the receiver's */"]),
-        real="double" if design.real == np.float64 else "float",
-        samples="Signs, at any one scale" if design.one_bit else "The levels above; not packed bits",
-        tied=": only NOISE_VAR, with gains of 1" * bool(dispatcher.runner.pipeline.tied),
-        default="FASTEM_AUTO_GAIN" if dispatcher.runner.pipeline.default_gain < 0 else "1",
+        sizes="\n".join(lines),
+        real="double" if product.real == np.float64 else "float",
+        memory="It takes SELF_TEST_BYTES of stack." if on_stack else "Calls take turns in static memory.",
     )

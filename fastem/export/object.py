@@ -1,43 +1,28 @@
 """The object file: the kernels, the tables, and entry points that first test the CPU."""
 
-import zlib
+from typing import Any
 
+import numba
 import numpy as np
 
+from fastem.export.products import Output, Product
 from fastem.export.tables import Constants
 from fastem.export.targets import Target
-from fastem_kernels.entry import c_entry as entry
 from fastem_kernels.entry.pipeline import BAD_ARGUMENT, UNSUPPORTED_CPU
 from fastem_kernels.entry.self_test import SelfTest
 from fastem_kernels.runtime import machine
 from fastem_kernels.runtime.compiler import LOCK, portable_module
-from fastem_kernels.runtime.image import HEADER_BYTES
-from fastem_kernels.runtime.memory import ALIGNMENT
+from fastem_kernels.runtime.memory import ALIGNMENT, Bytes
+from fastem_kernels.runtime.table import TableType, method_signature
 
-ENTRIES = ("estimate", "self_test", "self_test_in")
+MOST_STACK = 2**16  # that the self-test takes: a thread of musl has twice that
 
-# CPUID takes tens of microseconds in a virtual machine, and the object may hold no state. So a workspace that has
-# passed gets a mark, in the last word of its header.
-ADMIT = """
-define private i32 @admit(i8* %workspace) #0 {{
-  %address = ptrtoint i8* %workspace to i64
-  %low = and i64 %address, 7
-  %odd = icmp ne i64 %low, 0
-  %null = icmp eq i64 %address, 0
-  %bad = or i1 %odd, %null
-  br i1 %bad, label %refuse, label %look
-refuse:
-  ret i32 {bad_argument}
-look:
-  %cell = getelementptr i8, i8* %workspace, i64 {position}
-  %place = bitcast i8* %cell to i64*
-  {test}
-pass:
-  ret i32 1
-}}
-"""
-X86_TEST = """%mark = load volatile i64, i64* %place
-  %known = icmp eq i64 %mark, {mark}
+# CPUID takes tens of microseconds in a virtual machine, so a CPU that has passed is remembered.
+CPU_TEST = """
+@passed = private global i8 0
+define private i1 @cpu_serves() #0 {{
+  %mark = load atomic i8, i8* @passed monotonic, align 1
+  %known = icmp ne i8 %mark, 0
   br i1 %known, label %pass, label %first
 first:
   %leaf1 = call {{i32, i32, i32, i32}} {cpuid}(i32 1, i32 0)
@@ -62,84 +47,168 @@ second:
   %all = and i1 %both, %ok9
   br i1 %all, label %remember, label %lacking
 lacking:
-  ret i32 {unsupported}
+  ret i1 false
 remember:
-  store i64 {mark}, i64* %place
-  br label %pass"""
+  store atomic i8 1, i8* @passed monotonic, align 1
+  br label %pass
+pass:
+  ret i1 true
+}}
+"""
+ANY_CPU = "define private i1 @cpu_serves() #0 {\n  ret i1 true\n}\n"
 CPUID = 'asm sideeffect "cpuid", "={ax},={bx},={cx},={dx},{ax},{cx}"'
 GUARDED = """
 define i32 @{name}({parameters}) #0 {{
-  %admitted = call i32 @admit(i8* %workspace)
-  %good = icmp eq i32 %admitted, 1
-  br i1 %good, label %run, label %stop
-stop:
-  ret i32 %admitted
+  %control = alloca i32
+  %address = ptrtoint i8* %workspace to i64
+  %low = and i64 %address, 7
+  %odd = icmp ne i64 %low, 0
+  %null = icmp eq i64 %address, 0
+  %bad = or i1 %odd, %null
+  br i1 %bad, label %refuse, label %look
+refuse:
+  ret i32 {bad_argument}
+look:
+  %good = call i1 @cpu_serves()
+  br i1 %good, label %run, label %lacking
+lacking:
+  ret i32 {unsupported}
 run:
+  {enter}
   {body}
+  {leave}
+  %status = trunc i64 %wide to i32
   ret i32 %status
 }}
 """
+# Lanes that are discarded may overflow or divide by zero. So the host's traps, rounding and flags are set aside.
+MXCSR = "declare void @llvm.x86.sse.stmxcsr(i8*)\ndeclare void @llvm.x86.sse.ldmxcsr(i8*)\n"
+ENTER = """%word = bitcast i32* %control to i8*
+  call void @llvm.x86.sse.stmxcsr(i8* %word)
+  %hosts = load volatile i32, i32* %control
+  store volatile i32 8064, i32* %control
+  call void @llvm.x86.sse.ldmxcsr(i8* %word)"""
+LEAVE = "store volatile i32 %hosts, i32* %control\n  call void @llvm.x86.sse.ldmxcsr(i8* %word)"
 ON_STACK = """
 define i32 @{name}_self_test() #0 {{
   %room = alloca i8, i64 {size}, align 64
-  %cell = getelementptr i8, i8* %room, i64 {position}
-  %place = bitcast i8* %cell to i64*
-  store volatile i64 0, i64* %place
   %status = call i32 @{name}_self_test_in(i8* %room)
   ret i32 %status
 }}
 """
+IN_STATIC = """
+@room = private global [{size} x i8] zeroinitializer, align 64
+@busy = private global i32 0
+define i32 @{name}_self_test() #0 {{
+  br label %wait
+wait:
+  %was = atomicrmw xchg i32* @busy, i32 1 acquire
+  %free = icmp eq i32 %was, 0
+  br i1 %free, label %run, label %wait
+run:
+  %status = call i32 @{name}_self_test_in(i8* bitcast ([{size} x i8]* @room to i8*))
+  store atomic i32 0, i32* @busy release, align 4
+  ret i32 %status
+}}
+"""
+# Windows grows a stack only page by page. Each compiler's library names the routine for that otherwise, so the object
+# has its own: it touches the RAX bytes below the stack pointer, and keeps all registers.
+PROBE = """.text; ___chkstk_ms: pushq %rax; pushq %rcx; leaq 24(%rsp), %rcx
+1: cmpq $4096, %rax; jb 2f; subq $4096, %rcx; testq %rax, (%rcx); subq $4096, %rax; jmp 1b
+2: subq %rax, %rcx; testq %rax, (%rcx); popq %rcx; popq %rax; retq"""
+
+
+def _kind(value: Any) -> str:
+    return "i32" if isinstance(value, int) else "double" if isinstance(value, float) else "i8*"
 
 
 class Object:
     """The sizes that the header states, and the machine code."""
 
-    def __init__(self, test: SelfTest, real: np.dtype, name: str, target: Target) -> None:
-        self.name, self.target, self.tables = name, target, Constants(test, real)
-        self.workspace_bytes = self.tables.workspace_bytes
-        self.self_test_bytes = self.workspace_bytes + -(-test.expected.nbytes // ALIGNMENT) * ALIGNMENT
-        self._test, self._context = self.tables.method(SelfTest, "run"), self.tables.place(test.pipeline)
-        self._estimate, self.tables.functions[self._estimate] = portable_module(
-            entry.with_gains, entry.c_signature(entry.with_gains, real)
+    def __init__(self, product: Product, name: str, target: Target) -> None:
+        self.product, self.name, self.target = product, name, target
+        self.tables = tables = Constants(product.test, product.real)
+        subject = TableType(type(product.test.subject), numba.from_dtype(product.real))
+        self._kernel, tables.functions[self._kernel] = portable_module(
+            product.kernel, method_signature(subject, product.kernel)
         )
+        self._judge, self.workspace_bytes = tables.method(SelfTest, "judge"), tables.workspace_bytes
+        self._outputs, self.self_test_bytes = dict[str, int](), self.workspace_bytes
+        for key, value in product.arguments.items():
+            if isinstance(value, Output):
+                self._outputs[key] = self.self_test_bytes
+                self.self_test_bytes += -(-value.n_bytes // ALIGNMENT) * ALIGNMENT
+
+    def _call(self, result: str, arguments: list[str]) -> str:
+        subject = self.tables.place(self.product.test.subject)
+        return f"%{result} = call i64 @{self._kernel}({', '.join([subject, 'i8* %workspace', *arguments])}) noinline"
+
+    def _forwarding(self) -> str:
+        """The body of the entry point."""
+        kinds = {key: _kind(value) for key, value in self.product.arguments.items()}
+        lines = [f"%{key}.wide = sext i32 %{key} to i64" for key, kind in kinds.items() if kind == "i32"]
+        arguments = [f"i64 %{key}.wide" if kind == "i32" else f"{kind} %{key}" for key, kind in kinds.items()]
+        return "\n  ".join([*lines, self._call("wide", arguments)])
+
+    def _constant(self, key: str, value: Any) -> str:
+        if isinstance(value, np.ndarray):
+            return str(self.tables.word(value, Bytes))
+        if isinstance(value, float):
+            return f"double 0x{int(np.float64(value).view(np.uint64)):016X}"
+        return "i8* null" if value is None else f"i8* %{key}" if isinstance(value, Output) else f"i64 {value}"
+
+    def _checking(self) -> str:
+        """And that of the self-test."""
+        lines = [f"%{key} = getelementptr i8, i8* %workspace, i64 {at}" for key, at in self._outputs.items()]
+        lines += [
+            self._call("found", [self._constant(*item) for item in self.product.arguments.items()]),
+            "%done = icmp sgt i64 %found, 0\n  br i1 %done, label %judge, label %end\njudge:",
+            f"%verdict = call i64 @{self._judge}({self.tables.address}, i8* %{next(iter(self._outputs))}) noinline",
+            "br label %end\nend:\n  %wide = phi i64 [%found, %run], [%verdict, %judge]",
+        ]
+        return "\n  ".join(lines)
 
     def _entry_points(self) -> str:
         """They are compiled for the oldest CPU of the architecture."""
-        needs, position = self.target.needs, HEADER_BYTES - 8
-        mark = 0x66617374 << 32 | zlib.crc32(self.target.name.encode())
-        test = (
-            X86_TEST.format(mark=mark, cpuid=CPUID, needs=needs, unsupported=UNSUPPORTED_CPU)
-            if needs
-            else "br label %pass"
-        )
-        arguments = "i8* %r, i32 %layout, double %noise, i8* %gain, i8* %h, i8* %err_var, i8* %workspace"
-        checking = (
-            f"%h = getelementptr i8, i8* %workspace, i64 {self.workspace_bytes}\n"
-            f"  %wide = call i64 @{self._test}({self.tables.address}, i8* %h, i8* %workspace) noinline\n"
-            "  %status = trunc i64 %wide to i32"
-        )
-        estimating = f"%status = call i32 @{self._estimate}({self._context}, {arguments}) noinline"
-        plain = '"target-cpu"="x86-64" "target-features"="+sse2" "probe-stack"="inline-asm"' if needs else ""
-        return "".join(
-            [
-                ADMIT.format(bad_argument=BAD_ARGUMENT, position=position, test=test),
-                GUARDED.format(name=f"{self.name}_estimate", parameters=arguments, body=estimating),
-                GUARDED.format(name=f"{self.name}_self_test_in", parameters="i8* %workspace", body=checking),
-                ON_STACK.format(name=self.name, size=self.self_test_bytes, position=position),
-                f"attributes #0 = {{ nounwind {plain} }}\n",
-            ]
-        )
+        target, is_x86 = self.target, self.target.architecture == "x86_64"
+        common = {"bad_argument": BAD_ARGUMENT, "unsupported": UNSUPPORTED_CPU}
+        guard = common | {"enter": ENTER * is_x86, "leave": LEAVE * is_x86}
+        parameters = ", ".join(f"{_kind(value)} %{key}" for key, value in self.product.arguments.items())
+        attributes = '"target-cpu"="x86-64" "target-features"="+sse2"' * is_x86
+        attributes += ' "probe-stack"="inline-asm"' * (is_x86 and target.system == "linux")
+        parts = [
+            "".join(f'module asm "{line}"\n' for line in PROBE.splitlines()) * (target.system == "windows"),
+            MXCSR * is_x86,
+            CPU_TEST.format(cpuid=CPUID, needs=target.needs) if target.needs else ANY_CPU,
+            GUARDED.format(
+                name=f"{self.name}_{self.product.verb}",
+                parameters=f"{parameters}, i8* %workspace",
+                body=self._forwarding(),
+                **guard,
+            ),
+            GUARDED.format(
+                name=f"{self.name}_self_test_in", parameters="i8* %workspace", body=self._checking(), **guard
+            ),
+            (ON_STACK if self.self_test_bytes <= MOST_STACK else IN_STATIC).format(
+                name=self.name, size=self.self_test_bytes
+            ),
+            f"attributes #0 = {{ nounwind {attributes} }}\n",
+        ]
+        return "".join(parts)
 
     def code(self) -> bytes:
         """Link, optimise and assemble."""
-        typed = {
-            self._estimate: "i32 @{}(i8*, i8*, i32, double, i8*, i8*, i8*, i8*)",
-            self._test: "i64 @{}(i8*, i8*, i8*)",
-        }
-        declared = [f"declare {typed.get(symbol, 'void @{}()').format(symbol)}" for symbol in self.tables.functions]
-        tables = "\n".join(self.tables.lines).replace(f"void ()* @{self._test}", "i64 (i8*, i8*, i8*)* @" + self._test)
-        texts = ["\n".join([*declared, tables, self._entry_points()]), *self.tables.functions.values()]
+        kinds = ", ".join(_kind(value).replace("i32", "i64") for value in self.product.arguments.values())
+        typed, entries = {self._kernel: f"i8*, i8*, {kinds}", self._judge: "i8*, i8*"}, self._entry_points()
+        declared = [
+            f"declare i64 @{symbol}({typed[symbol]})" if symbol in typed else f"declare void @{symbol}()"
+            for symbol in self.tables.functions
+        ]
+        tables = "\n".join(self.tables.lines)
+        for symbol, parameters in typed.items():
+            tables = tables.replace(f"void ()* @{symbol}", f"i64 ({parameters})* @{symbol}")
+        texts = ["\n".join([*declared, tables, entries]), *self.tables.functions.values()]
+        exported = [f"{self.name}_{verb}" for verb in (self.product.verb, "self_test", "self_test_in")]
         with LOCK:
             target = machine.target_machine(self.target.triple, self.target.cpu, "")
-            module = machine.linked(texts, [f"{self.name}_{name}" for name in ENTRIES], target)
-            return bytes(target.emit_object(machine.optimised(module, target)))
+            return bytes(target.emit_object(machine.optimised(machine.linked(texts, exported, target), target)))

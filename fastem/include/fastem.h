@@ -34,7 +34,7 @@ enum fastem_status {
                                     whether the context is an estimator's, are not checked */
     FASTEM_NOT_FINITE = -4,      /* the estimate or its err_var does not fit the estimator's dtype */
     FASTEM_UNSUPPORTED_CPU = -5, /* an export needs instructions that this CPU lacks */
-    FASTEM_SELF_TEST_FAILED = -6 /* an export's estimate differs from the stored one */
+    FASTEM_SELF_TEST_FAILED = -6 /* an export's result differs from the stored one */
 };
 
 /* In place of a gain: infer it, as gain="auto" does in Python. */
@@ -49,6 +49,8 @@ enum fastem_layout {
 };
 
 #endif /* FASTEM_CODES */
+
+#define FASTEM_BAD_CHANNEL (-7) /* a detector's status: h is not finite, or err_var is negative or not finite */
 
 typedef int32_t (*fastem_estimate_fn)(
     const void *context,
