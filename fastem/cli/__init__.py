@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import click
 
 from fastem import __version__
-from fastem.cli import accounting, captures, data, export, studies
+from fastem.cli import accounting, captures, data, detect, export, studies
 
 INTERRUPTED = 130
 
@@ -16,7 +16,7 @@ INTERRUPTED = 130
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110})
 @click.version_option(__version__, prog_name="fastem")
 def cli() -> None:
-    """Estimate wireless channels from low-resolution ADCs.
+    """Estimate wireless channels, and detect data, behind low-resolution ADCs.
 
     \b
     Examples:
@@ -25,6 +25,7 @@ def cli() -> None:
       fastem evaluate prior.npz test.mat --plot nmse.png
       fastem calibrate prior.npz capture.npy -o receiver.json
       fastem estimate prior.npz capture.npy --receiver receiver.json -o estimates.mat
+      fastem detect prior.npz slots.npy --receiver receiver.json --qam 16 -o llr.mat
 
     The exit status is 0 on success, 1 for bad data or a failed check, and 2 for bad usage.
     """
@@ -35,6 +36,7 @@ for _command in (
     data.fit,
     captures.calibrate,
     captures.estimate,
+    detect.detect,
     export.export,
     data.info,
     studies.demo,

@@ -63,6 +63,9 @@ def _check(options: dict[str, Any]) -> int:
 @shared.selection
 @click.option("--path", type=click.Choice(PATHS), default="auto", help="Of the filters.")
 @click.option("--dtype", type=click.Choice(["complex64", "complex128"]), default="complex64", help="Of the arithmetic.")
+@shared.qam
+@shared.symbols
+@shared.rounds
 @shared.users
 @shared.taps
 @shared.bits
@@ -79,6 +82,7 @@ def cost(check: bool, prior: Path | None, **options: Any) -> int:
       fastem cost --method em --selection exact
       fastem cost -n 1024 --structure toeplitz
       fastem cost --prior prior.npz --snr-db 10
+      fastem cost --prior prior.npz --users 4 --qam 16
       fastem cost --check
     """
     if check:
@@ -86,10 +90,17 @@ def cost(check: bool, prior: Path | None, **options: Any) -> int:
     import fastem
 
     choices = shared.take(options, "method", "selection", "path", "dtype")
+    result: Any
+    if options["bits_per_symbol"] and not prior:
+        raise click.UsageError("--qam needs --prior")
     if prior:
         loaded = fastem.load_prior(prior)
         receiver = shared.make_receiver(shared.with_taps_of(loaded, options), loaded.power)
-        result = fastem.Estimator(loaded, receiver, **choices, memory_limit=options["memory_limit"]).cost()
+        if options["bits_per_symbol"]:
+            uplink = fastem.Uplink(loaded, receiver, **shared.take(options, "bits_per_symbol", "rounds", "dtype"))
+            result = uplink.cost(shared.n_symbols(options, receiver))
+        else:
+            result = fastem.Estimator(loaded, receiver, **choices, memory_limit=options["memory_limit"]).cost()
     else:
         sizes = {
             "n_antennas": options["antennas"],

@@ -15,22 +15,23 @@ from fastem.common.choices import METHODS
 if TYPE_CHECKING:
     from fastem.common.checks import Array
     from fastem.files.capture import Capture
-    from fastem.model.receiver import Receiver
 
 CHUNK_SAMPLES = 2**21
 STRETCHES = 16  # of a long capture, from which it is surveyed
 
 
-def _open(
-    path: tuple[str, ...], receiver: "Receiver", n: int, options: dict[str, Any]
+def open_blocks(
+    path: tuple[str, ...], length: int, n: int, options: dict[str, Any]
 ) -> "AbstractContextManager[Capture]":
+    """A capture in blocks of so many samples."""
     from fastem.files.capture import Layout
     from fastem.files.observations import open_capture
 
-    return open_capture(path, Layout(receiver.n_pilots, n, **shared.capture_layout(options)), options["max_bytes"])
+    return open_capture(path, Layout(length, n, **shared.capture_layout(options)), options["max_bytes"])
 
 
-def _read(capture: "Capture", start: int, stop: int, options: dict[str, Any]) -> "Array":
+def read_blocks(capture: "Capture", start: int, stop: int, options: dict[str, Any]) -> "Array":
+    """Some blocks, as the quantizer's levels."""
     from fastem.files.observations import read_levels
 
     return read_levels(capture, start, stop, options["scale"], options["offset"])
@@ -46,9 +47,9 @@ def _excerpt(capture: "Capture", options: dict[str, Any]) -> "Array":
         min(observations_used(capture.n_pilots, capture.n_antennas), capture.fitting(options["max_bytes"])), STRETCHES
     )
     if capture.count <= wanted:
-        return _read(capture, 0, capture.count, options)
+        return read_blocks(capture, 0, capture.count, options)
     starts = [i * capture.count // STRETCHES for i in range(STRETCHES)]
-    return np.concatenate([_read(capture, start, start + wanted // STRETCHES, options) for start in starts])
+    return np.concatenate([read_blocks(capture, start, start + wanted // STRETCHES, options) for start in starts])
 
 
 @click.command()
@@ -68,7 +69,10 @@ def _excerpt(capture: "Capture", options: dict[str, Any]) -> "Array":
 @shared.overwrite
 @shared.output
 def calibrate(prior_file: Path, observations: tuple[str, ...], output: Path, plot: Path | None, **options: Any) -> None:
-    """Learn the noise variance, the offsets and the dead antennas from OBSERVATIONS.
+    """Learn a receiver from OBSERVATIONS of the pilots.
+
+    It finds the noise variance, the DC offsets and the dead antennas. `snr_db` is that of the channels' mean
+    power, as in the other commands; `median_snr_db` is that of a sample at the median gain.
 
     \b
     Examples:
@@ -87,7 +91,7 @@ def calibrate(prior_file: Path, observations: tuple[str, ...], output: Path, plo
         check_target(path, options["overwrite"])
     prior = load_prior(prior_file, max_bytes=options["max_bytes"])
     known = shared.make_receiver(shared.with_taps_of(prior, options) | {"noise_var": 1.0}, 1.0)
-    with _open(observations, known, prior.n_antennas, options) as capture:
+    with open_blocks(observations, known.n_pilots, prior.n_antennas, options) as capture:
         found = examine(_excerpt(capture, options), prior, known, options["noise_var"], options["gain"])
     if plot:
         from fastem.calibration.plot import draw_calibration
@@ -98,7 +102,8 @@ def calibrate(prior_file: Path, observations: tuple[str, ...], output: Path, plo
     offsets = abs(found.receiver.offsets(prior.n_antennas))
     facts = {"output": output, "noise_var": found.receiver.noise_var, "noise_margin_db": found.noise_margin_db}
     facts |= {
-        "snr_db": found.snr_db,
+        "snr_db": float(10 * np.log10(prior.power * (options["gain"] or 1) / found.receiver.noise_var)),
+        "median_snr_db": found.snr_db,
         "offset_rms": float(np.sqrt(np.mean(offsets**2))),
         "offset_max": float(offsets.max()),
     }
@@ -128,9 +133,9 @@ def calibrate(prior_file: Path, observations: tuple[str, ...], output: Path, plo
 @shared.overwrite
 @shared.output
 def estimate(prior_file: Path, observations: tuple[str, ...], output: Path, **options: Any) -> None:
-    """Estimate the channels behind OBSERVATIONS: one file, or one for each antenna.
+    """Estimate the channels behind OBSERVATIONS of the pilots.
 
-    It warns where they contradict the options.
+    They are one file, or one for each antenna. It warns where they contradict the options.
 
     \b
     Examples:
@@ -148,14 +153,14 @@ def estimate(prior_file: Path, observations: tuple[str, ...], output: Path, **op
     prior, unconverged = load_prior(prior_file, max_bytes=options["max_bytes"]), []
     receiver = shared.make_receiver(shared.with_taps_of(prior, options), prior.power)
     names = ["h"] if output.suffix.lower() == ".npy" else ["h", "err_var", "gain", "component", "n_iter", "converged"]
-    with _open(observations, receiver, prior.n_antennas, options) as capture:
+    with open_blocks(observations, receiver.n_pilots, prior.n_antennas, options) as capture:
         estimator = Estimator(prior, receiver, **shared.take(options, "method", "selection", "threads", "memory_limit"))
 
         def chunks() -> Iterator[dict[str, Any]]:
             size = capture.fitting(min(CHUNK_SAMPLES * capture.itemsize, options["max_bytes"]))
             with tqdm(total=capture.count, desc="estimating", disable=options["quiet"] or None, leave=False) as bar:
                 for start, stop in spans(capture.count, size):
-                    r = _read(capture, start, stop, options)
+                    r = read_blocks(capture, start, stop, options)
                     try:
                         result = estimator.solve(r, gain=options["gain"])
                     except ValueError as error:

@@ -11,6 +11,25 @@ from fastem.cli import options as shared
 from fastem.cli.options import COUNT, OUTPUT
 from fastem.common.choices import STRUCTURES
 
+MOST_SLOT_BYTES = 2**31  # what a .mat file holds
+
+
+def _slots(h: Any, receiver: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """Random bits, and the samples of the pilots followed by those of the data."""
+    import numpy as np
+
+    from fastem.model.qam import modulate
+
+    rng, count = np.random.default_rng([options["seed"], 2]), shared.n_symbols(options, receiver)
+    carriers = (options["subcarriers"] or receiver.n_pilots,) * bool(receiver.n_taps)
+    size = 8 * len(h) * count * (receiver.n_pilots if receiver.n_taps else 1) * h.shape[-1]
+    if size > MOST_SLOT_BYTES:
+        raise ValueError(f"{len(h)} slots would take {size / 2**30:.1f} GiB; expected fewer, with --samples")
+    shape = (len(h), count, *carriers, *receiver.pilots.shape[1:], options["bits_per_symbol"])
+    bits, pilots = rng.integers(2, size=shape, dtype=np.uint8), receiver.observe(h, options["seed"] + 2**32)
+    data = receiver.observe_data(h, modulate(bits), rng, **shared.grid_of(options))
+    return {"r": np.concatenate([pilots[:, None] if receiver.n_taps else pilots, data], axis=1), "bits": bits}
+
 
 @click.command()
 @click.option("--output", "-o", type=OUTPUT, required=True, help="The channels, as 'h' in .npy, .npz or .mat.")
@@ -24,34 +43,43 @@ from fastem.common.choices import STRUCTURES
 @click.option("--power", type=click.FloatRange(min=0, min_open=True), default=1.0, help="In the middle of that range.")
 @shared.array_shape
 @click.option("--observations", type=OUTPUT, help="Also write what the receiver below sees, as 'r'.")
+@click.option("--slots", type=OUTPUT, help="Also write pilots and --qam data as 'r', for 'detect', with their 'bits'.")
+@shared.qam
+@shared.symbols
+@shared.data_grid
 @shared.taps
 @shared.receiver
 @shared.front_end
 @shared.seed
 @shared.overwrite
 @shared.output
-def simulate(output: Path, observations: Path | None, **options: Any) -> None:
+def simulate(output: Path, observations: Path | None, slots: Path | None, **options: Any) -> None:
     """Draw channels from the 3GPP cluster model.
 
     \b
     Examples:
       fastem simulate -o train.npy
       fastem simulate -o test.mat -t 1000 --seed 1 --observations r.mat --snr-db 5
+      fastem simulate -o h.npy -t 100 -u 4 --snr-db 5 --qam 16 --slots slots.npz
     """
     import numpy as np
 
     from fastem.files.writing import check_output, save_arrays
     from fastem.model.scm import simulate_scm
 
-    for path in filter(None, (output, observations)):
+    if bool(slots) != bool(options["bits_per_symbol"]) or (slots and slots.suffix.lower() == ".npy"):
+        raise click.UsageError("expected --qam together with --slots, a file that ends in .npz or .mat")
+    for path in filter(None, (output, observations, slots)):
         check_output(path, options["overwrite"])
-    receiver = shared.make_receiver(options, options["power"]) if observations else None
+    receiver = shared.make_receiver(options, options["power"]) if observations or slots else None
     users = receiver.pilots.shape[1:] if receiver else (options["users"],) * bool(options["users"])
     n_taps = receiver.n_taps if receiver else options["taps"]
     sizes = options["samples"] * math.prod(users), options["antennas"], options["clusters"], options["angle_spread_deg"]
     h = simulate_scm(*sizes, options["seed"], array_shape=options["array_shape"], n_taps=n_taps).h
     decibels = options["path_loss_db"] * np.random.default_rng([options["seed"], 1]).uniform(-0.5, 0.5, len(h))
     h = (h.T * np.sqrt(options["power"] * 10 ** (decibels / 10))).T.reshape(-1, *users, *h.shape[1:])
+    if slots and receiver:
+        save_arrays(slots, overwrite=options["overwrite"], **_slots(h, receiver, options))
     save_arrays(output, overwrite=options["overwrite"], h=h)
     if observations and receiver:
         save_arrays(observations, overwrite=options["overwrite"], r=receiver.observe(h, options["seed"] + 2**32))
@@ -176,7 +204,9 @@ def _fit_channels(files: tuple[str, ...], options: dict[str, Any], common: dict[
 @shared.overwrite
 @shared.output
 def fit(files: tuple[str, ...], output: Path, **options: Any) -> None:
-    """Learn a prior from FILES of channels: files, folders or globs.
+    """Learn a prior from FILES of channels.
+
+    They may be files, folders or globs.
 
     \b
     Examples:
@@ -204,7 +234,9 @@ def fit(files: tuple[str, ...], output: Path, **options: Any) -> None:
 @shared.channel_file
 @shared.output
 def info(file: str, **options: Any) -> None:
-    """Describe a prior, or list a FILE's arrays and say how they would be read as channels.
+    """Describe a prior, or a FILE of channels.
+
+    It lists a file's arrays, and says how they would be read.
 
     \b
     Examples:

@@ -7,15 +7,23 @@ import click
 
 from fastem.cli import options as shared
 from fastem.cli.options import FILE
-from fastem.common.choices import METHODS, TARGETS
+from fastem.common.choices import METHODS, SYSTEMS, TARGETS
 
 
 @click.command()
 @click.argument("prior_file", metavar="PRIOR", type=FILE)
 @click.option("--output", "-o", type=click.Path(path_type=Path, file_okay=False), required=True, help="The folder.")
-@click.option("--name", default="estimator", help="A C identifier, for the files and the functions.")
+@click.option(
+    "--name", help="A C identifier, for the files and the functions.  [default: estimator, detector or uplink]"
+)
 @click.option("--target", type=click.Choice(TARGETS), help="By default, this CPU.")
-@click.option("--shared", "link", is_flag=True, help="Also link libNAME.so, with the system's compiler.")
+@click.option("--system", type=click.Choice(SYSTEMS), help="By default, this one.")
+@click.option("--shared", "link", is_flag=True, help="Also link a shared library, with a C compiler for that system.")
+@click.option("--mex", is_flag=True, help="Also write a function for MATLAB and Octave.")
+@shared.qam
+@click.option("--detector", is_flag=True, help="With --qam: the detector alone, in place of a whole slot's receiver.")
+@shared.data_grid
+@shared.rounds
 @click.option("--method", "-m", type=click.Choice(METHODS), default="map", help="'ep' is the most accurate.")
 @click.option("--dtype", type=click.Choice(["complex64", "complex128"]), default="complex64", help="Of the arithmetic.")
 @shared.selection
@@ -26,19 +34,35 @@ from fastem.common.choices import METHODS, TARGETS
 @shared.overwrite
 @shared.output
 def export(prior_file: Path, output: Path, **options: Any) -> None:
-    """Write an estimator as NAME.o and NAME.h, for programs that hold no Python.
+    """Write a receiver for C or MATLAB.
+
+    NAME.o and NAME.h need no Python. They hold the estimator; or with --qam, all of 'detect'.
 
     \b
     Examples:
       fastem export prior.npz --snr-db 5 -o build --name uplink
       fastem export prior.npz --receiver receiver.json -o build --target aarch64
+      fastem export prior.npz --snr-db 5 -u 4 --qam 16 -o build --mex --system windows
     """
-    from fastem import Estimator, load_prior
+    from fastem import Detector, Estimator, Uplink, load_prior
 
     prior = load_prior(prior_file)
     receiver = shared.make_receiver(shared.with_taps_of(prior, options), prior.power)
-    estimator = Estimator(prior, receiver, **shared.take(options, "method", "selection", "dtype", "memory_limit"))
-    paths = estimator.export(
-        output, options["name"], options["target"], shared=options["link"], overwrite=options["overwrite"]
+    product: Any
+    if q := options["bits_per_symbol"]:
+        own = shared.grid_of(options) | {"dtype": options["dtype"]}
+        if options["detector"] and options["method"] in ("map", "ep", "blmmse"):
+            product = Detector(receiver, prior.n_antennas, q, options["method"].replace("map", "ep"), **own)
+        elif (options["method"], options["selection"]) == ("map", "fast"):
+            product = Uplink(prior, receiver, q, options["rounds"], **own)
+        else:
+            raise click.UsageError("--qam takes no --selection, and of --method only 'blmmse' with --detector")
+    elif options["detector"]:
+        raise click.UsageError("--detector needs --qam")
+    else:
+        product = Estimator(prior, receiver, **shared.take(options, "method", "selection", "dtype", "memory_limit"))
+    name = type(product).__name__.lower() if options["name"] is None else options["name"]
+    paths = product.export(
+        output, name, shared=options["link"], **shared.take(options, "target", "system", "mex", "overwrite")
     )
     shared.report(options, {"files": [str(path) for path in paths]}, "\n".join(map(str, paths)))

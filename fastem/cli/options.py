@@ -197,6 +197,34 @@ gain = click.option(
 )
 
 
+qam = click.option(
+    "--qam",
+    "bits_per_symbol",
+    type=click.Choice([str(2**q) for q in choices.BITS_PER_SYMBOL]),
+    callback=lambda _, __, size: size and int(size).bit_length() - 1,
+    help="The data's constellation; 4 is QPSK.",
+)
+symbols = click.option("--symbols", type=COUNT, help="Of data, after the pilots.  [default: 112, or 6 OFDM symbols]")
+data_grid = group(
+    click.option("--subcarriers", type=COUNT, help="The data fill only so many around the carrier, in rising order."),
+    click.option("--early-taps", default=0, help="The taps before a delay of zero."),
+)
+rounds = click.option(
+    "--rounds", type=click.IntRange(min=0), default=1, help="Of estimating again, with the detected data as pilots."
+)
+
+
+def n_symbols(options: dict[str, Any], receiver: "Receiver") -> int:
+    """The data symbols of a slot."""
+    return int(options["symbols"] or (6 if receiver.n_taps else 112))
+
+
+def grid_of(options: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of a detector that the options of `data_grid` give."""
+    count = options["subcarriers"]
+    return {"used": range(-(count // 2), (count + 1) // 2) if count else None, "n_early": options["early_taps"]}
+
+
 def take(options: dict[str, Any], *names: str) -> dict[str, Any]:
     """Pick some options."""
     return {name: options[name] for name in names}

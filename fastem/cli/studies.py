@@ -12,6 +12,7 @@ from fastem.cli.options import COUNT, FILE, OUTPUT
 from fastem.common.choices import METHODS
 
 SINGLE = "single Gaussian"
+SATURATION = "Signs show a channel's power only through the noise, so the NMSE may rise again at high SNR."
 
 
 def _numbers(kind: type) -> Any:
@@ -23,24 +24,30 @@ def _numbers(kind: type) -> Any:
 @click.option("--samples", "-t", type=click.IntRange(min=100), default=50_000, help="Training channels.")
 @shared.users
 @shared.taps
+@shared.qam
 @shared.overwrite
 @shared.output
 def demo(output: Path | None, samples: int, **options: Any) -> None:
-    """Simulate, fit, estimate and plot, with no data, in about a minute.
+    """Simulate, fit, estimate and plot, with no data.
+
+    It takes about a minute.
 
     \b
     Examples:
       fastem demo
       fastem demo --users 4
       fastem demo --taps 16
+      fastem demo --qam 16
     """
     from itertools import count
 
     from fastem.experiments.demo import run_demo
+    from fastem.experiments.results import by_snr
     from fastem.storage.atomic import check_target
 
     def plots_at(path: Path) -> list[Path]:
-        return [path, path.with_stem(f"{path.stem}-map")][: 1 + bool(options["taps"])]
+        second = "constellations" if options["bits_per_symbol"] else "map" if options["taps"] else None
+        return [path, path.with_stem(f"{path.stem}-{second}")] if second else [path]
 
     def say(line: str) -> None:
         if not options["quiet"]:
@@ -49,8 +56,11 @@ def demo(output: Path | None, samples: int, **options: Any) -> None:
     names = (Path(f"fastem-demo{f'-{i}' * (i > 1)}.png") for i in count(1))
     first = output or next(n for n in names if options["overwrite"] or not any(map(Path.exists, plots_at(n))))
     plots = [check_target(path, options["overwrite"]) for path in plots_at(first)]
-    result = run_demo(samples, options["users"], options["taps"], plots, say, not options["quiet"])
-    text = f"{result}\nThe curves are in {first}" + "".join(f", and one channel in {path}" for path in plots[1:])
+    q = options["bits_per_symbol"]
+    result = run_demo(samples, options["users"], options["taps"], q, plots, say, not options["quiet"])
+    text = f"Bit error rate\n{by_snr(result, 'ber')}" if q else f"NMSE (dB)\n{by_snr(result, 'nmse_db')}\n{SATURATION}"
+    second = "the equalised symbols" if q else "one channel"
+    text += f"\nThe curves are in {first}" + "".join(f", and {second} in {path}" for path in plots[1:])
     shared.report(options, {"plot": first, "rows": list(result)}, text)
 
 
@@ -76,6 +86,7 @@ def demo(output: Path | None, samples: int, **options: Any) -> None:
 @shared.taps
 @shared.front_end
 @shared.gain
+@shared.qam
 @shared.bits
 @shared.selection
 @shared.memory_limit
@@ -90,12 +101,16 @@ def demo(output: Path | None, samples: int, **options: Any) -> None:
 @shared.overwrite
 @shared.output
 def evaluate(prior_file: Path, files: tuple[str, ...], plot: Path | None, table: Path | None, **options: Any) -> None:
-    """Measure the NMSE of a PRIOR on FILES of test channels, beside a single Gaussian.
+    """Measure a PRIOR on FILES of test channels.
+
+    It gives the NMSE beside that of a single Gaussian, and with --qam the bit error rate and the GMI. The SNR is
+    that of the channels' mean power. Several users and taps get `one_bit_pilots`.
 
     \b
     Examples:
       fastem evaluate prior.npz test.mat --plot nmse.png
       fastem evaluate prior.npz test.npy -m map -m ep -m gamp --snr-db 5 -p 2,8,32 --csv nmse.csv
+      fastem evaluate prior.npz test.npy --users 4 --qam 16 --plot ber.png
     """
     import numpy as np
 
@@ -137,11 +152,16 @@ def evaluate(prior_file: Path, files: tuple[str, ...], plot: Path | None, table:
     if isinstance(first, GaussianMixture) and ((users or 1) > 1 or first.n_taps):
         # Bussgang's estimator is the usual baseline there. It takes one Gaussian and an ideal receiver.
         baseline = "blmmse" if all(front_end.get(name) is None for name in ("offset", "response")) else "map"
-        baselines = [Curve(f"{SINGLE}, {baseline}", first.single_gaussian(), baseline, options=limit)]
+        label = f"{SINGLE}, {baseline}" + ", linear equaliser" * bool(options["bits_per_symbol"])
+        baselines = [Curve(label, first.single_gaussian(), baseline, options=limit, detector="blmmse")]
         options["methods"] = [method for method in options["methods"] if not method == baseline == "blmmse"]
     elif isinstance(first, GaussianMixture) and first.n_components > 1:
         priors[SINGLE] = first.single_gaussian()
-    common = shared.take(options, "selection", "gain", "seed", "cache") | front_end | {"client": options["scheduler"]}
+    common = (
+        shared.take(options, "selection", "gain", "seed", "cache", "bits_per_symbol")
+        | front_end
+        | {"client": options["scheduler"]}
+    )
     result = sweep(
         h,
         priors,
@@ -160,7 +180,9 @@ def evaluate(prior_file: Path, files: tuple[str, ...], plot: Path | None, table:
         result.plot(
             plot,
             "n_pilots" if len(pilots) > len(snr_db) else "snr_db",
-            ["nmse_db", "sum_rate"][: 1 + ((users or 1) > 1)],
+            ["nmse_db", "ber", "gmi"]
+            if options["bits_per_symbol"]
+            else ["nmse_db", "sum_rate"][: 1 + ((users or 1) > 1)],
         )
     shared.report(options, {"rows": list(result)}, str(result))
 
@@ -172,7 +194,9 @@ def evaluate(prior_file: Path, files: tuple[str, ...], plot: Path | None, table:
 @shared.overwrite
 @shared.output
 def reproduce(output: Path, quick: bool, **options: Any) -> None:
-    """Draw the paper's five figures, and test its claims. An interrupted run resumes.
+    """Draw the paper's figures, and test its claims.
+
+    An interrupted run resumes.
 
     \b
     Examples:

@@ -15,7 +15,7 @@ from fastem.storage.atomic import PathLike, replacing
 
 X_LABELS = {"snr_db": "SNR (dB)", "n_pilots": "pilots P", "n_components": "components K"}
 Y_LABELS = {"nmse_db": "NMSE (dB)", "n_iter": "iterations", "time_us": "time for each observation (µs)"}
-Y_LABELS["sum_rate"] = "sum rate (bit/s/Hz)"
+Y_LABELS |= {"sum_rate": "sum rate (bit/s/Hz)", "ber": "bit error rate", "gmi": "GMI (bits for each user and symbol)"}
 MARGINS = {"nmse_db": "nmse_margin_db", "n_iter": "n_iter_margin"}
 MARKERS = "os^vD<>ph*Xd"
 
@@ -28,12 +28,14 @@ def _label(row: dict[str, Any], x: str, rows: list[dict[str, Any]]) -> str:
     return ", ".join([row["label"], *varying, *fewer])
 
 
-def draw_curves(rows: list[dict[str, Any]], x: str, y: str | Sequence[str], title: str) -> Figure:
-    """A panel for each y, and one legend."""
+def draw_curves(
+    rows: list[dict[str, Any]], x: str, y: str | Sequence[str], title: str, order: Sequence[str] = ()
+) -> Figure:
+    """A panel for each y, and one legend. Figures that share an `order` of labels share their colours."""
     names = [checks.one_of("y", name, Y_LABELS) for name in ([y] if isinstance(y, str) else y)]
     figure = Figure(figsize=(5 + 4 * len(names), 5), layout="constrained")
     for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
-        labels = _draw_panel(axes, rows, checks.one_of("x", x, X_LABELS), name)
+        labels = _draw_panel(axes, rows, checks.one_of("x", x, X_LABELS), name, order)
     figure.suptitle(title, fontsize="medium", parse_math=False)
     # Labels are set afterwards: Matplotlib hides those that start with _, and typesets those with $.
     legend = axes.legend(
@@ -44,7 +46,7 @@ def draw_curves(rows: list[dict[str, Any]], x: str, y: str | Sequence[str], titl
     return figure
 
 
-def _draw_panel(axes: Any, rows: list[dict[str, Any]], x: str, y: str) -> list[str]:
+def _draw_panel(axes: Any, rows: list[dict[str, Any]], x: str, y: str, order: Sequence[str]) -> list[str]:
     """One line for each curve. Returns their labels."""
     axes.set(xlabel=X_LABELS[x], ylabel=Y_LABELS[y])
     curves = defaultdict(list)
@@ -57,8 +59,10 @@ def _draw_panel(axes: Any, rows: list[dict[str, Any]], x: str, y: str) -> list[s
     for row in rows:
         curves[_label(row, x, rows)].append((row[x], row[y], row.get(MARGINS.get(y, ""), 0.0)))
     colours = [colormaps["tab20"](i) for i in (*range(0, 20, 2), *range(1, 20, 2))]
-    for i, (label, points) in enumerate(curves.items()):
+    for place, (label, points) in enumerate(curves.items()):
         position, value, margin = np.array(sorted(points)).T
+        i = next((j for j, known in enumerate(order) if known == label.partition(",")[0]), len(order) + place)
+        value = np.where(value > 0, value, np.nan) if y == "ber" else value
         style = (
             "--"
             if label.startswith(("genie", "true channels"))
@@ -66,8 +70,19 @@ def _draw_panel(axes: Any, rows: list[dict[str, Any]], x: str, y: str) -> list[s
             if label.startswith(("global", "single"))
             else "-"
         )
-        axes.plot(position, value, style, marker=MARKERS[i % len(MARKERS)], markersize=4, color=colours[i % 20])
+        axes.plot(
+            position,
+            value,
+            style,
+            marker=MARKERS[i % len(MARKERS)],
+            markersize=5,
+            color=colours[i % 20],
+            fillstyle="none",
+            zorder=3 - i / 100,
+        )
         axes.fill_between(position, value - margin, value + margin, color=colours[i % 20], alpha=0.15, linewidth=0)
+    if y == "ber" and any(row[y] > 0 for row in rows):
+        axes.set_yscale("log")
     if x != "snr_db":
         ticks = sorted({row[x] for row in rows})
         axes.set_xscale("log")
@@ -89,6 +104,18 @@ def draw_angle_delay(channels: dict[str, Array]) -> Figure:
         axes.set(title=title, xlabel="sine of the angle")
     panels[0].set_ylabel("delay (taps)")
     figure.colorbar(image, ax=panels, label="power (dB)")
+    return figure
+
+
+def draw_constellations(symbols: dict[str, Array], sent: Array) -> Figure:
+    """Equalised symbols, a panel for each name, over the constellation."""
+    figure, points = Figure(figsize=(4 * len(symbols), 4.2), layout="constrained"), np.unique(sent)
+    panels = figure.subplots(1, len(symbols), sharey=True, squeeze=False)[0]
+    for axes, (title, found) in zip(panels, symbols.items(), strict=True):
+        axes.plot(found.real.ravel(), found.imag.ravel(), ".", markersize=1.5, alpha=0.4)
+        axes.plot(points.real, points.imag, "k+")
+        axes.set(title=title, xlabel="in-phase", xlim=(-1.6, 1.6), ylim=(-1.6, 1.6), aspect="equal")
+    panels[0].set_ylabel("quadrature")
     return figure
 
 

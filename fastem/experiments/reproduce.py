@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fastem.experiments.claims import Verdict, judge
+from fastem.experiments.plots import draw_curves, save_figure
 from fastem.experiments.results import SweepResult
 from fastem.experiments.store import digest
 from fastem.experiments.sweep import Curve, sweep
@@ -149,6 +150,7 @@ def reproduce(
     for file in ("claims.md", *(f"{name}.{suffix}" for name in figures for suffix in ("csv", "png", "pdf"))):
         check_target(folder / file, overwrite)
     results = run_sweeps(size, folder / "cache", client, progress)
+    order = list(dict.fromkeys(results["nmse_snr_1"].column("label")))
     notes = [
         f"{size.n_train:,} training and {size.n_test:,} test channels; at most {size.max_iter} fitting iterations.",
         f"genie-BLMMSE uses the first {size.n_genie_blmmse} test channels and P ≤ {size.max_genie_blmmse_pilots}; "
@@ -157,10 +159,9 @@ def reproduce(
     for name, (x, y, title) in figures.items():
         result = results[name]
         result.to_csv(folder / f"{name}.csv")
+        heading = f"{title}, {size.n_test:,} channels\n{_selection_note(result)}"
         for suffix in ("png", "pdf"):
-            result.plot(
-                folder / f"{name}.{suffix}", x, y, f"{title}, {size.n_test:,} channels\n{_selection_note(result)}"
-            )
+            save_figure(draw_curves(list(result), x, y, heading, order), folder / f"{name}.{suffix}")
         notes.append(f"{name}: {_selection_note(result)}.")
     verdicts = judge(results)
     rows = [f"| {v.claim} | {v.test} | {'yes' if v.holds else '**no**'} | {v.figures} |" for v in verdicts]

@@ -8,6 +8,8 @@ from typing import Any
 from fastem.common import checks
 from fastem.storage.atomic import PathLike, replacing
 
+DATA_COLUMNS = 3  # the last of a point
+
 
 @dataclass(frozen=True)
 class Point:
@@ -29,6 +31,9 @@ class Point:
     n_users: int = 1
     sum_rate: float = 0.0  # bit/s/Hz, by `sum_rate`
     sum_rate_true: float = 0.0  # the same with the true channels
+    bits_per_symbol: int = 0  # of the data, if the sweep sent any; then the next two hold
+    ber: float = 0.0
+    gmi: float = 0.0  # bits for each user and symbol
 
 
 def _cell(value: Any) -> Any:
@@ -67,11 +72,12 @@ class SweepResult:
         return [getattr(point, name) for point in self._points]
 
     def to_csv(self, path: PathLike) -> None:
-        """Write all columns."""
+        """Write all columns; those of data only if any were sent."""
         with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(field.name for field in fields(Point))
-            writer.writerows(map(_cell, astuple(point)) for point in self._points)
+            count = len(fields(Point)) - DATA_COLUMNS * (not any(point.bits_per_symbol for point in self._points))
+            writer.writerow(field.name for field in fields(Point)[:count])
+            writer.writerows(map(_cell, astuple(point)[:count]) for point in self._points)
 
     def plot(self, path: PathLike, x: str = "snr_db", y: str | Sequence[str] = "nmse_db", title: str = "") -> None:
         """Draw `y` over `x` with 95% intervals, in the format of the path's suffix. Several `y` get a panel each."""
@@ -94,4 +100,17 @@ class SweepResult:
                 *(f"{p.sum_rate:>10.2f}{p.sum_rate_true:>10.2f}" for p in self._points),
             ]
             lines = [line + rate for line, rate in zip(lines, rates, strict=True)]
+        if any(point.bits_per_symbol for point in self._points):
+            rates = [f"{'BER':>10}{'GMI':>7}", *(f"{p.ber:>10.2e}{p.gmi:>7.2f}" for p in self._points)]
+            lines = [line + rate for line, rate in zip(lines, rates, strict=True)]
         return "\n".join(lines)
+
+
+def by_snr(result: SweepResult, name: str) -> str:
+    """One column as a small table, with a line for each curve and a column for each SNR."""
+    values = {(row["label"], row["snr_db"]): row[name] for row in result}
+    labels, snrs = (list(dict.fromkeys(part)) for part in zip(*values, strict=True))
+    width, form = max(map(len, [*labels, "SNR (dB)"])), ".1e" if name == "ber" else ".1f"
+    lines = [f"{'SNR (dB)':<{width}}" + "".join(f"{snr:>9g}" for snr in snrs)]
+    lines += [f"{label:<{width}}" + "".join(f"{values[label, snr]:>9{form}}" for snr in snrs) for label in labels]
+    return "\n".join(lines)

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from fastem.common import checks
 from fastem.common.checks import Array
-from fastem.common.choices import SELECTIONS
+from fastem.common.choices import DETECTORS, SELECTIONS
 from fastem.engine.tables.methods import METHODS
 from fastem.experiments.cluster import run_jobs
 from fastem.experiments.points import Settings, measure, run_locally
@@ -20,6 +20,7 @@ from fastem.experiments.results import SweepResult
 from fastem.experiments.store import Store, digest
 from fastem.model.metrics import energies
 from fastem.model.pilots import default_pilots
+from fastem.model.qam import check_order
 from fastem.model.quantizer import Quantizer
 from fastem.model.receiver import Receiver
 from fastem.model.scm import Simulation
@@ -43,11 +44,18 @@ class Curve:
     """Leave out the points with more pilots."""
     options: Mapping[str, Any] = field(default_factory=dict)
     """Further arguments of `Estimator`."""
+    detector: str = "ep"
+    """The method of the `Detector`, in a sweep with data."""
+    rounds: int = 0
+    """Above 0, the data's columns are those of an `Uplink` with so many rounds."""
 
     def __post_init__(self) -> None:
         checks.instance(f"the prior of {self.label!r}", self.prior, Prior, "a prior")
         checks.one_of("method", self.method, METHODS)
         checks.one_of("selection", self.selection, SELECTIONS)
+        checks.one_of("detector", self.detector, DETECTORS)
+        if checks.count("rounds", self.rounds, 0) and (self.method, self.detector) != ("map", "ep"):
+            raise ValueError(f"rounds is {self.rounds}; expected 0, or the method 'map' with the detector 'ep'")
         if self.n_samples is not None:
             checks.count("n_samples", self.n_samples)
 
@@ -110,6 +118,7 @@ def sweep(
     response: ArrayLike | None = None,
     gain: float | str | None = None,
     n_users: int | None = None,
+    bits_per_symbol: int | None = None,
     seed: int = 0,
     cache: PathLike | None = None,
     client: Any = None,
@@ -131,6 +140,7 @@ def sweep(
         offset, response: of the receiver.
         gain: for every estimate: a number or "auto".
         n_users: take so many channels in a row as the users of one observation. By default, as in `h` or `pilots`.
+        bits_per_symbol: also send QAM data over the first channels, and measure the bit error rate and the GMI.
         seed: of the noise, which all curves share.
         cache: a folder for finished points, from which an interrupted sweep resumes. A point is
             reused only for the same channels, prior, settings and code.
@@ -144,7 +154,7 @@ def sweep(
     gain = gain if gain is None or isinstance(gain, str) else checks.positive("gain", gain)
     if not every:
         raise ValueError("priors and curves are both empty; expected something to sweep")
-    n_taps = every[0].prior.n_taps
+    n_taps, q = every[0].prior.n_taps, 0 if bits_per_symbol is None else check_order(bits_per_symbol)
     channels, pilot_sets = _arranged(h.h if isinstance(h, Simulation) else h, pilots, n_users, n_taps)
     power = 1.0 if isinstance(h, Simulation) else float(energies(channels).mean() / channels.shape[-1]) * (n_taps or 1)
     for curve in every:
@@ -168,7 +178,8 @@ def sweep(
         for i, curve in enumerate(every):
             if receiver.n_pilots <= (curve.max_pilots or receiver.n_pilots):
                 count = min(curve.n_samples or len(channels), len(channels))
-                settings = Settings(curve.label, curve.method, curve.selection, count, dict(curve.options), gain)
+                own = curve.label, curve.method, curve.selection, count, dict(curve.options)
+                settings = Settings(*own, gain, q, curve.detector, curve.rounds)
                 key = digest(data_key, prior_keys[id(curve.prior)], settings, receiver_key)
                 jobs[key] = channels, curve.prior, settings, receiver, snr, seed
                 order.append((i, key))
