@@ -1,10 +1,12 @@
 """The one set of compiler flags, and the way from a Python function to an address."""
 
+import ctypes
 import gc
 import itertools
 import operator
 import os
 import threading
+import warnings
 from collections.abc import Callable
 from functools import cache, reduce
 from typing import Any
@@ -12,7 +14,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
-from numba.extending import lower_builtin, overload
+from numba.extending import lower_builtin
 
 from fastem_kernels.runtime import cache as disk
 from fastem_kernels.runtime import machine, private
@@ -23,6 +25,7 @@ from fastem_kernels.runtime.slices import Function, checked
 FASTMATH = ("contract", "nsz")
 FLAGS: dict[str, Any] = {"fastmath": set(FASTMATH), "error_model": "numpy"}
 LOCK = private.compiler_lock or threading.RLock()
+PROBE_FACTOR = 5
 _serial = itertools.count()
 _kept: list[Any] = []  # what `numba.cfunc` compiled
 
@@ -63,27 +66,74 @@ _extreme(min, operator.lt)
 _extreme(max, operator.gt)
 
 
+def _probe(count: int, x: float) -> float:
+    """Every construct that `private` translates by itself."""
+    sums, pair = 0, (count, x)
+    for i in range(count):
+        sums += min(i, 3) * PROBE_FACTOR + (i >> 1)
+    for i in range(count, -4, -3):
+        for j in range(i, count):
+            sums -= int(max(j * pair[1], -2.0)) // 2 + (j % 3 == 1)
+    return sums + pair[0] / x**2
+
+
+def _object(function: Callable[..., Any], signature: Any, symbol: str) -> bytes:
+    config: Any = numba.config
+    target = machine.target_machine(*machine.host(), jit=True)
+    module = machine.linked(_modules(function, signature, symbol), [symbol], target)
+    return bytes(target.emit_object(machine.optimised(module, target, min(int(config.OPT), 2))))
+
+
+@cache
+def changed_interface() -> str:
+    """Why Numba's own stages cannot translate kernels here, if so. A probe runs once for each installation."""
+    if private.MISSING:
+        return f"has changed {private.MISSING[0]}"
+    if not disk.read(key := disk.key(f"probe{machine.host()}")):
+        try:
+            address = machine.load(_object(_probe, types.float64(types.int64, types.float64), "probe"), "probe")
+            compiled = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64, ctypes.c_double)(address)
+            if any(compiled(count, 0.5) != _probe(count, 0.5) for count in (0, 1, 7)):
+                return "computes a probe wrongly through its private stages"
+        except Exception as error:  # a changed interface may raise anything
+            return f"fails in its private stages ({type(error).__name__})"
+        disk.write(key, b"passed")
+    return ""
+
+
 def kernel(function: Function) -> Function:
     """Let compiled code call `function`, which is inlined there. Called from Python it runs as written."""
 
     def translated(*args: Any) -> Any:
         return private.translate(checked(function), args, None, FASTMATH)
 
-    if private.MISSING:
-        overload(function, jit_options=FLAGS | {"forceinline": True}, strict=False)(lambda *args: checked(function))
-    else:
-        generated(
-            function,
-            lambda *args: translated(*args).signature.return_type,
-            lambda context, builder, signature, values: translated(*signature.args).call(context, builder, values),
-        )
+    @cache
+    def public() -> Any:
+        return numba.njit(**FLAGS, forceinline=True)(checked(function))
+
+    def typer(*args: Any) -> Any:
+        if not changed_interface():
+            return translated(*args).signature.return_type
+        public().compile(args)
+        return public().overloads[args].signature.return_type
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if not changed_interface():
+            return translated(*signature.args).call(context, builder, values)
+        return context.get_function(numba.typeof(public()), signature)(builder, values)
+
+    generated(function, typer, emit)
     return function
 
 
 def llvm_modules(function: Callable[..., Any], signature: Any, symbol: str) -> list[str]:
     """The IR of `function` under this name, with the C calling convention, and of all that it calls."""
-    if private.MISSING:
-        raise RuntimeError(f"Numba {numba.__version__} lacks {private.MISSING[0]}; expected a release that has it")
+    if reason := changed_interface():
+        raise RuntimeError(f"Numba {numba.__version__} {reason}, which an export needs; install an earlier one")
+    return _modules(function, signature, symbol)
+
+
+def _modules(function: Callable[..., Any], signature: Any, symbol: str) -> list[str]:
     collecting = gc.isenabled()
     gc.disable()  # Numba makes millions of objects and frees few
     try:
@@ -115,16 +165,15 @@ def callback(function: Callable[..., Any], signature: Any) -> int:
     if config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set, but fastem's kernels run only compiled; unset it")
     with LOCK:
-        if private.MISSING:
+        if reason := changed_interface():
+            warnings.warn(f"Numba {numba.__version__} {reason}; kernels compile slowly, in each process", stacklevel=1)
             _kept.append(numba.cfunc(signature, **FLAGS)(checked(function)))
             return int(_kept[-1].address)
         key = disk.key(f"{function.__module__}.{function.__qualname__}{signature}{machine.host()}")
         ours = str(function.__module__).startswith("fastem_kernels.")  # the key would miss an edit elsewhere
         symbol = f"{function.__qualname__}.{key if ours else next(_serial)}"
         if not (code := ours and disk.read(key)):
-            target = machine.target_machine(*machine.host(), jit=True)
-            module = machine.linked(llvm_modules(function, signature, symbol), [symbol], target)
-            code = target.emit_object(machine.optimised(module, target, min(int(config.OPT), 2)))
+            code = _object(function, signature, symbol)
             if ours:
                 disk.write(key, code)
         return machine.load(code, symbol)

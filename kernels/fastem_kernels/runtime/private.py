@@ -1,11 +1,13 @@
 """Every use of Numba's private interfaces.
 
 The typing templates are needed. The rest translates a kernel to LLVM IR by Numba's own stages, without the passes,
-wrappers and machine code that Numba would make for every callee. If any of it is missing, `numba.cfunc` serves.
+wrappers and machine code that Numba would make for every callee. If any of it is missing, has other
+parameters, or computes a probe wrongly, `numba.cfunc` serves.
 """
 
 import copy
 import importlib
+import inspect
 import operator
 import re
 from collections.abc import Callable
@@ -15,7 +17,11 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, Signature, infer_global
+
+try:
+    from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, Signature, infer_global
+except ImportError as error:
+    raise ImportError(f"this Numba lacks an interface that fastem needs ({error}); install an earlier one") from error
 
 __all__ = ["AbstractTemplate", "AttributeTemplate", "Signature", "infer_global"]
 
@@ -41,17 +47,51 @@ NEEDS = (
     "targetconfig:ConfigStack",
     "typed_passes:type_inference_stage",
 )
+# The methods that are called or overridden, with the parameters that are passed.
+CALLS = {
+    "base:BaseContext.call_internal_no_propagate": "self builder fndesc sig args",
+    "base:BaseContext.create_module": "self name",
+    "base:BaseContext.push_code_library": "self lib",
+    "base:BaseContext.subtarget": "self",
+    "bytecode:FunctionIdentity.from_function": "pyfunc",
+    "callconv:create_error_model": "model_name context",
+    "funcdesc:PythonFunctionDescriptor.from_specialized_function": (
+        "func_ir typemap restype calltypes mangler inline noalias abi_tags"
+    ),
+    "interpreter:Interpreter.interpret": "self bytecode",
+    "interpreter:Interpreter.post_process": "self peepholes func_ir",
+    "lowering:Lower.__init__": "self context library fndesc func_ir metadata",
+    "lowering:Lower._cast_var": "self var ty",
+    "lowering:Lower.loadvar": "self name",
+    "lowering:Lower.lower_binop": "self resty expr op",
+    "lowering:Lower.lower_expr": "self resty expr",
+    "lowering:Lower.typeof": "self varname",
+    "rewrites.static_getitem:RewriteConstGetitems.match": "self func_ir block typemap calltypes",
+    "typed_passes:type_inference_stage": "typingctx targetctx interp args return_type",
+    "typing.context:BaseContext.resolve_function_type": "self func args kws",
+}
 
 
 def _find(name: str) -> Any:
     module, _, attribute = name.partition(":")
     try:
-        return getattr(importlib.import_module(f"numba.core.{module}"), attribute)
+        return operator.attrgetter(attribute)(importlib.import_module(f"numba.core.{module}"))
     except (ImportError, AttributeError):
         return None
 
 
+def _takes(name: str, passed: list[str]) -> bool:
+    """Whether a function starts with these parameters, and needs no others."""
+    try:
+        found = inspect.signature(_find(name))
+        found.bind(*passed)
+    except (TypeError, ValueError):
+        return False
+    return list(found.parameters)[: len(passed)] == passed
+
+
 MISSING = [f"numba.core.{name}" for name in NEEDS if _find(name) is None]
+MISSING += [f"numba.core.{name}" for name, passed in CALLS.items() if not _takes(name, passed.split())]
 core = SimpleNamespace(**{name.partition(":")[2]: _find(name) for name in NEEDS})
 compiler_lock = getattr(core.global_compiler_lock, "_lock", None)
 BUILTINS: dict[str, Any] = {"int": types.int64}  # in place of those that Numba would compile for each use
