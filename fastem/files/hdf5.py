@@ -54,7 +54,9 @@ class Walk:
             return
         ancestors, kind = (*ancestors, node.id), node.attrs.get("MATLAB_class")
         if "MATLAB_sparse" in node.attrs:
-            yield unreadable(name, int(node.attrs["MATLAB_sparse"]) * (len(node.get("jc", "0")) - 1), matlab.SPARSE)
+            columns, values = (_resolve(node, key) for key in ("jc", "data"))
+            shape = int(node.attrs["MATLAB_sparse"]), getattr(columns, "size", 1) - 1
+            yield matlab.sparse(name, shape, isinstance(values, h5py.Dataset) and bool(values.dtype.names))
         elif "MATLAB_object_decode" in node.attrs:
             yield from matlab.instance(name, kind.decode("latin-1") if isinstance(kind, bytes) else str(kind))
         elif isinstance(node, h5py.Group):

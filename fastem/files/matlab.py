@@ -15,7 +15,6 @@ from fastem.files.variables import Variable, in_memory, unreadable
 
 MATRIX, COMPRESSED = 14, 15
 CELL, STRUCT, SPARSE_CLASS, SINGLE, UINT8, OPAQUE = 1, 2, 5, 7, 9, 17
-SPARSE = "is sparse; expected a full array: save full(…) of it"
 WORDS_AND_DATES = ("string", "datetime", "duration", "categorical", "function_handle")
 NUMERIC = dict(enumerate(("f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"), 6))
 HEADER_BYTES = 1024
@@ -29,6 +28,11 @@ class Header(NamedTuple):
     shape: tuple[int, ...]
     name: str
     class_name: str = ""  # of an object
+
+
+def sparse(name: str, shape: tuple[int, ...], is_complex: bool) -> Variable:
+    """Only a complex one rivals other arrays by its size."""
+    return unreadable(name, math.prod(shape) if is_complex else None, "is sparse; expected a full array: save full(…)")
 
 
 def instance(name: str, class_name: str) -> Iterator[Variable]:
@@ -58,21 +62,21 @@ def _header(body: memoryview, order: str) -> Header:
         return Header(kind, None, (), "")  # text, or a function
     shape = tuple(np.frombuffer(next(parts)[1], f"{order}i4").tolist())
     dtype = np.dtype(bool if flags & 0x200 else NUMERIC[kind]) if kind in NUMERIC else None
-    dtype = np.dtype("c8" if kind == SINGLE else "c16") if dtype and flags & 0x800 else dtype
+    dtype = np.dtype("c8" if kind == SINGLE else "c16") if flags & 0x800 else dtype
     return Header(kind, dtype, shape, bytes(next(parts)[1]).decode("latin-1"))
 
 
 def _loaded_size(body: memoryview, order: str) -> int:
     """MATLAB stores doubles that happen to be small integers in one byte each, so the dimensions count."""
     header = _header(body, order)
-    own = math.prod(header.shape) * (header.dtype.itemsize if header.dtype else 8 * (header.kind != SPARSE_CLASS))
+    own = math.prod(header.shape) * (header.dtype.itemsize if header.dtype else 8) * (header.kind != SPARSE_CLASS)
     nested = [] if header.dtype else [part for kind, part in _elements(body, order) if kind == MATRIX]
     return own + sum(_loaded_size(part, order) for part in nested)
 
 
 def _nested(name: str, value: Any) -> Iterator[Variable]:
     if hasattr(value, "nnz"):
-        yield unreadable(name, math.prod(value.shape), SPARSE)
+        yield sparse(name, value.shape, value.dtype.kind == "c")
     if type(value) is not np.ndarray:  # objects and function handles are subclasses
         return
     if value.dtype.names:
@@ -118,10 +122,10 @@ def version_5(path: Path, max_bytes: float, roots: set[str]) -> Iterator[Variabl
             header = _header(memoryview(data), order)
             if header.name in roots:
                 roots = roots | {""}
-            if header.dtype and header.name:
+            if header.kind == SPARSE_CLASS:
+                yield sparse(header.name, header.shape, header.dtype is not None)
+            elif header.dtype and header.name:
                 yield _lazy(path, header)
-            elif header.kind == SPARSE_CLASS:
-                yield unreadable(header.name, math.prod(header.shape), SPARSE)
             elif header.kind == OPAQUE:
                 yield from instance(header.name, header.class_name)
             elif header.name:

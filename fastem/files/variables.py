@@ -164,7 +164,7 @@ def check_rivals(path: Any, variables: Sequence[Variable], chosen: Sequence[Vari
     if not (rivals := [v for v in variables if v.obstacle]):
         return
     note, size = "; ".join(f"{v.name!r} {v.obstacle}" for v in rivals[:3]), sum(math.prod(v.shape) for v in chosen)
-    sure = any(v.dtype.kind == "c" and sum(length > 1 for length in v.shape) > 1 for v in chosen)
+    sure = any(sum(length > 1 for length in v.shape) > (1 if v.dtype.kind == "c" else 2) for v in chosen)
     if not chosen:
         raise ValueError(f"cannot read {path}: {note}")
     if any(v.shape[0] >= size if v.shape else not sure for v in rivals):
