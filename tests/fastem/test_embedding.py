@@ -145,7 +145,9 @@ def test_an_edited_callee_or_a_damaged_cache_runs_the_right_code(tmp_path, kerne
         path.write_bytes(path.read_bytes()[:-9])
     assert probe() == "2.773"
     callee = kernels_copy / "numerics/special.py"
-    callee.write_text(callee.read_text().replace("* power_of_two(whole)", "* power_of_two(whole) * 2.0"))
+    callee.write_text(
+        callee.read_text("utf-8").replace("* power_of_two(whole)", "* power_of_two(whole) * 2.0"), "utf-8"
+    )
     assert probe() == "3.466"
 
 
@@ -171,7 +173,9 @@ def test_fft_plans_keep_inputs_and_results_apart():
 def test_the_header_has_the_kernels_codes_and_zero_is_not_success():
     codes = {
         name: int(value)
-        for name, value in re.findall(r"FASTEM_(\w+) = (-?\d)", Path(fastem.get_include(), "fastem.h").read_text())
+        for name, value in re.findall(
+            r"FASTEM_(\w+) = (-?\d)", Path(fastem.get_include(), "fastem.h").read_text("utf-8")
+        )
     }
     assert codes.pop("INTERNAL_ERROR") == 0 < codes["OK"] and len(codes) == 11
     assert codes == {name: (vars(pipeline) | vars(observation))[name] for name in codes}

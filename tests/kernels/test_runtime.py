@@ -26,7 +26,9 @@ def test_this_numba_has_the_private_interfaces():
 
 def test_no_other_file_uses_them():
     sources = [path for package in (fastem, fastem_kernels) for path in Path(package.__file__).parent.rglob("*.py")]
-    assert [path.name for path in sources if re.search(r"numba\.core|\._cache\b", path.read_text())] == ["private.py"]
+    assert [path.name for path in sources if re.search(r"numba\.core|\._cache\b", path.read_text("utf-8"))] == [
+        "private.py"
+    ]
 
 
 def test_without_one_it_compiles_with_no_cache(tmp_path):

@@ -39,7 +39,7 @@ def test_rows_are_what_estimators_give_on_common_noise(tmp_path):
         )
     result.to_csv(tmp_path / "table.csv")
     result.plot(tmp_path / "plot.png")
-    assert len(list(csv.DictReader((tmp_path / "table.csv").read_text().splitlines()))) == 12
+    assert len(list(csv.DictReader((tmp_path / "table.csv").read_text("utf-8").splitlines()))) == 12
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -128,7 +128,7 @@ def test_reproduce_writes_five_figures_and_judges_the_claims(tmp_path):
     notes, verdicts = reproduce.reproduce(tmp_path, size, progress=False)
     assert [len(list(tmp_path.glob(f"*.{suffix}"))) for suffix in ("png", "pdf", "csv")] == [5, 5, 5]
     assert "first 5 test channels" in notes[1] and "fast selection" in notes[-1]
-    assert all(v.claim in (tmp_path / "claims.md").read_text() for v in verdicts)
+    assert all(v.claim in (tmp_path / "claims.md").read_text("utf-8") for v in verdicts)
     with pytest.raises(FileExistsError):
         reproduce.reproduce(tmp_path, size, progress=False)
 
