@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastem.common.checks import Array
+from fastem.engine.calls.blocks import BlockRunner
 from fastem.estimator import Estimator, runner_of
 from fastem_kernels.numerics.columns import ColumnFft
 from fastem_kernels.numerics.fourier import Fft
@@ -71,3 +72,13 @@ def count_flops(
         pipeline.solve(slot, h)
     tallied = slot.selection_flops + slot.e_flops + slot.m_flops
     return Count(h[::2] + 1j * h[1::2], selected - start, Vec.flops - selected, tallied, slot.n_iter)
+
+
+def count_block(runner: BlockRunner, *arguments: Any) -> tuple[int, int]:
+    """Run a detector or a slot uncompiled, on the arguments of its `run`. Returns the vectors' count, and its own."""
+    flat = [a.reshape(-1).view(a.real.dtype) if isinstance(a, np.ndarray) else a for a in arguments]
+    flat[0] = flat[0].view(np.uint8)
+    slot, start = PythonSlot(real=runner.design.real), Vec.flops
+    with np.errstate(all="ignore"):
+        by_convention(runner.table).run(slot, *flat)
+    return Vec.flops - start, slot.selection_flops + slot.e_flops + slot.m_flops

@@ -5,7 +5,7 @@ from fastem_kernels.numerics.algebra import packed, padded
 from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.solver.detector import FIT_STEPS
 
-CAVITY, SITE = 14, 21  # `without_site` and `move_site`, with what their callers add
+CAVITY, SITE = 15, 22  # `without_site` and `move_site`, with what their callers add
 
 
 def _product(n_out: int, n_in: int) -> int:

@@ -31,7 +31,10 @@ from fastem_kernels.solver.solver import Solver
 from fastem_kernels.solver.start import FromEstimate
 
 MAX_PASSES = 10
-NOISE_FLOOR = 10**-2.5  # of the signal's power, as for signs in estimation: with less, the sites do not settle
+# The least noise, over the signal's power. Assumed noise that flips no sign favours the outer symbols, so it is only
+# what float32 needs; but pooled sites do not settle with less than in estimation.
+FLOOR, POOLED_FLOOR = 1e-5, 10**-2.5
+FEW_USERS, SATURATED = 3, 100.0  # the SNR is that of a sample; both are read off white channels of 32 and 128 antennas
 SPAN = 128  # items whose messages are fitted together
 
 
@@ -62,7 +65,7 @@ def _link_fields(receiver: Receiver, design: DataDesign, n_items: int) -> Fields
         "n_items": n_items,
         "n_groups": n_groups,
         "first_live": int(live.argmax()),
-        "floor": NOISE_FLOOR / cells**2 * (design.method == "ep"),
+        "floor": (POOLED_FLOOR / cells**2 if receiver.n_taps else FLOOR) * (design.method == "ep"),
         "offset": rms,
         "offsets": layout.planes(offsets / rms, design.real) if rms else np.zeros(0, design.real),
         "channel": Scratch(2 * math.prod(receiver.row_shape) * width),
@@ -122,6 +125,15 @@ def _ofdm(receiver: Receiver, design: DataDesign, subcarriers: Array) -> Link:
     )
 
 
+def _silent_above(receiver: Receiver, design: DataDesign) -> float:
+    """Without noise, signs show no scale. Many vectors of a few symbols differ by little else.
+
+    EP would settle on one of them, and be sure. The messages under a Gaussian prior keep the doubt.
+    """
+    blind = receiver.quantizer.is_sign and not receiver.offsets(design.n).any()
+    return SATURATED if blind and not receiver.n_taps and receiver.n_users <= FEW_USERS else np.inf
+
+
 def detection_table(receiver: Receiver, design: DataDesign) -> Detection:
     """Every table of a detector. The baseline is its first pass."""
     link = _narrowband(receiver, design) if design.subcarriers is None else _ofdm(receiver, design, design.subcarriers)
@@ -137,6 +149,7 @@ def detection_table(receiver: Receiver, design: DataDesign) -> Detection:
         link=link,
         constellation=constellation,
         max_passes=MAX_PASSES if design.method == "ep" else 1,
+        silent_above=_silent_above(receiver, design),
         span=span,
         room=Scratch(link.n_users * COLUMN),
         bits=Scratch(n_bits * LANES),

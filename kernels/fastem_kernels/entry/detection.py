@@ -100,6 +100,7 @@ class Uplink(Table):
         if not address_of(err_var):
             return BAD_ARGUMENT
         status = estimate(self.first, slot, r_pilots, layout, noise_var, gain, h, err_var)
+        unseen = slot.length_variance
         for left in range(self.rounds, -1, -1):
             if status <= 0:
                 break
@@ -107,13 +108,22 @@ class Uplink(Table):
             slot.unit = unit
             if detected != OK:
                 return detected
+            if left == self.rounds and not self.pays(slot, h, err_var):
+                return status
             if left:
                 status = self.aided.solve(slot, h)
                 status = status if status <= 0 or self.aided.error(slot, err_var) else NOT_FINITE
                 self.hold_lengths(slot, h, left < self.rounds)
         if status > 0 and self.rounds:
-            self.widen(slot, h, err_var)
+            self.widen(slot, unseen, h, err_var)
         return status
+
+    def pays(self, slot: Slot, h: Reals, err_var: Reals) -> bool:
+        """Whether the estimate exceeds its error. Symbols that are detected under a worse one only fit the noise."""
+        link, excess = self.detection.detector.link, 0.0
+        for i in range(link.n_users * link.n_taps * link.n_antennas):
+            excess += 1.0 * h[2 * i] * h[2 * i] + 1.0 * h[2 * i + 1] * h[2 * i + 1] - err_var[i]
+        return excess > 0
 
     def hold_lengths(self, slot: Slot, h: Reals, again: bool) -> None:
         """Keep each user's length as the first round left it. Later symbols were detected under it, and repeat it."""
@@ -128,11 +138,14 @@ class Uplink(Table):
             for i in range(size * (again and length > 0)):
                 own[i] *= math.sqrt(slot[self.lengths][u] / length)
 
-    def widen(self, slot: Slot, h: Reals, err_var: Reals) -> None:
-        """Add the error of each user's factor. The detector is not told of it: it is no noise, and it fits the gain."""
+    def widen(self, slot: Slot, unseen: float, h: Reals, err_var: Reals) -> None:
+        """Add the error of each user's factor, at least what saturated signs hid from the first estimate.
+
+        The detector is not told of it: it is no noise, and the detector fits the gain.
+        """
         link = self.detection.detector.link
         size = link.n_taps * link.n_antennas
         for i in range(link.n_users * size):
-            err_var[i] += slot[self.factors][i // size] * (
+            err_var[i] += max(slot[self.factors][i // size], unseen) * (
                 1.0 * h[2 * i] * h[2 * i] + 1.0 * h[2 * i + 1] * h[2 * i + 1]
             )

@@ -88,6 +88,13 @@ class Link(Table):
         """The physical value of a sample of 1. For signs it is the size of the block's first."""
         return self.adc.level if self.adc.level else abs(part(as_bytes(slot.source), slot.layout, 2 * self.first_live))
 
+    def snr(self, slot: Slot) -> float:
+        """Of a sample, with all users together."""
+        signal = noise = 0.0
+        for n in range(self.n_antennas):
+            signal, noise = signal + slot[self.powers][n], noise + slot[self.noises][n]
+        return signal / noise
+
     def n_frames(self, slot: Slot) -> int:
         """Of the block."""
         return (slot.n_symbols + self.per_frame - 1) // self.per_frame

@@ -14,7 +14,7 @@ WARM_UP = 3  # the pass from which the constellation answers: its errors would l
 SETTLED = 1e-4  # a mean squared step of the soft symbols, 37 dB below their power
 SHARPEST, FLATTEST = 500.0, 0.5  # the precisions of a symbol's posterior and of its site; the prior has 1
 FITTED = 64  # the fewest items from which a user's gain and excess variance are fitted
-FIT_STEPS = 4
+FIT_STEPS = 5
 GAIN_PRECISION = 50.0  # of that gain's prior, about 1: a deviation of a tenth
 
 
@@ -24,6 +24,7 @@ class Detector(Table):
     link: Link
     constellation: Constellation
     max_passes: int
+    silent_above: float  # the SNR from which the constellation does not answer
     span: int  # the most frames whose messages are kept, and fitted, together
     condition_flops: int  # these for one group
     answer_flops: int
@@ -59,6 +60,7 @@ class Detector(Table):
     def propagate(self, slot: Slot, p: Reals, k: Reals) -> None:
         """Until the soft symbols of a frame have settled: refit the samples' sites, then the constellation's."""
         size = self.link.n_groups * self.link.n_users * COLUMN
+        answering = self.link.snr(slot) < self.silent_above
         fill(slot[self.precisions], 1.0, size)
         fill(slot[self.pulls], 0.0, size)
         fill(slot[self.soft], 0.0, size)
@@ -66,7 +68,7 @@ class Detector(Table):
             self.link.refit(slot, n_pass == 1, 1.0 if n_pass == 1 else TAKEN)
             self.condition(slot, p, k, 1)
             slot.n_passes += 1
-            if n_pass >= WARM_UP and n_pass < self.max_passes:
+            if answering and WARM_UP <= n_pass < self.max_passes:
                 if self.answer(slot, p, k) < SETTLED * 2 * self.link.n_users * self.link.n_items:
                     break
                 self.condition(slot, p, k, 0)
@@ -105,7 +107,7 @@ class Detector(Table):
     @virtual
     def fit(self, slot: Slot, start: int, count: int, u: int) -> None:
         """Correct a user's messages k/p ≈ gain · a + noise by EM. An estimate's error is the same in every symbol."""
-        link, p, k, gain, excess = self.link, slot[self.p][u * COLUMN :], slot[self.k][u * COLUMN :], 1.0, 0.02
+        link, p, k, gain, excess = self.link, slot[self.p][u * COLUMN :], slot[self.k][u * COLUMN :], 1.0, 0.0
         for _ in range(FIT_STEPS):
             along = energy = misfit = mass = like(p, 0.0)
             for group in range(count * link.n_groups):
