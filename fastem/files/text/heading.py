@@ -87,7 +87,7 @@ def _is_header(path: Path, line: int, cells: Row, sample: list[Row], kinds: list
         return False
     if as_wide and 2 * sum(numeric) > len(own) and (len(own) > 1 or not own[0][0].isalpha()):
         return False
-    if as_wide and 2 * sum(numeric) == len(own) and not all(map(_WHOLE.fullmatch, own[1:])):
+    if as_wide and 2 * sum(numeric) == len(own) and any(re.search(r"\d[.,]\d", cell) for cell in own):
         warnings.warn(f"{path}: line {line} holds words and numbers, and is read as a title", stacklevel=2)
     return True
 

@@ -97,3 +97,35 @@ def test_a_receiver_file_round_trips_and_is_checked(tmp_path):
         path.write_text(json.dumps(entries | change))
         with pytest.raises(ValueError, match=message):
             fastem.load_receiver(path)
+
+
+@pytest.mark.parametrize(("n_pilots", "count"), [(256, 32), (2048, 100)])
+def test_long_blocks(n_pilots, count):
+    prior = fastem.GaussianMixture.from_covariances([1.0], np.eye(16)[None])
+    receiver = fastem.Receiver(fastem.orthogonal_pilots(n_pilots, 1)[:, 0], 0.5)
+    r = receiver.observe(support.white(0, count, 16), 1)
+    assert abs(10 * np.log10(fastem.calibrate(r, prior, receiver.pilots).noise_var / 0.5)) < 0.8
+    assert fastem.Estimator(prior, receiver).diagnose(r) == []
+
+
+@pytest.mark.parametrize("size", [0, 1])
+def test_a_channels_mean_is_no_offset(size):
+    h = 0.7 * H + 0.7 * np.exp(0.4j * np.arange(32))
+    true = support.receiver(16).replace(offset=size * OFFSET)
+    found = fastem.calibrate(true.observe(h, 1), fastem.fit_gmm(h, 2, max_iter=3), true.pilots)
+    assert np.mean(abs(found.offset - true.offset) ** 2) <= size * 0.003 and found.noise_var == pytest.approx(
+        1, abs=0.12
+    )
+
+
+def test_glitches_a_constant_capture_and_a_threshold_are_named():
+    true = support.receiver(16, 10).replace(offset=2 * OFFSET)
+    r = true.observe(H, 1)
+    assert "wrong sign" in fastem.Estimator(PRIOR, true.replace(offset=-true.offset)).diagnose(r)[0]
+    r[[5, 300], 2, 7] = np.nan, 0
+    with pytest.warns(UserWarning, match=r"antennas \[7\] hold other values"):
+        assert fastem.calibrate(r, PRIOR, true.pilots).response.all()
+    for value in (0, 1 + 1j):
+        assert "constant" in fastem.Estimator(PRIOR, true).diagnose(np.full_like(r, value))[0]
+        with pytest.raises(ValueError, match="constant"):
+            fastem.calibrate(np.full_like(r, value), PRIOR, true.pilots)

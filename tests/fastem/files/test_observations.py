@@ -3,7 +3,6 @@ import tracemalloc
 import h5py
 import numpy as np
 import pytest
-from sigmf import SigMFFile
 
 import fastem
 from fastem.files.capture import Layout
@@ -43,7 +42,7 @@ def test_packed_bits(tmp_path):
 @pytest.mark.parametrize("archive", [False, True])
 def test_sigmf(tmp_path, datatype, dtype, archive):
     (CODES / 2 + 127.5 if datatype == "cu8" else CODES).astype(dtype).tofile(tmp_path / "r.sigmf-data")
-    recording = SigMFFile(
+    recording = pytest.importorskip("sigmf", exc_type=ImportError).SigMFFile(
         data_file=tmp_path / "r.sigmf-data", global_info={"core:datatype": datatype, "core:num_channels": 5}
     )
     recording.add_capture(0)

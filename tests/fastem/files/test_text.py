@@ -4,6 +4,8 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 
 import fastem
 from fastem.files.parameters import read_parameter
@@ -66,3 +68,32 @@ def test_a_clean_file_takes_little_memory(tmp_path):
 def test_a_damaged_first_row_is_no_header(tmp_path):
     with pytest.raises(ValueError, match="line 2 has the cell 'about"):
         read_parameter(saved(tmp_path, ["re,im", "about 0.1,1.8", "0.5,0.2", "0.7,0.4", "0.1,0.3"]), "pilots", np.inf)
+
+
+PARTS = st.one_of(st.integers(-3, 3), st.integers(-999, 999).map(lambda x: x / 8))
+
+
+@pytest.mark.filterwarnings("ignore:.*(read as data|two numbers|looks like an index)")
+@settings(max_examples=300)
+@given(
+    st.integers(1, 3).flatmap(
+        lambda n: st.lists(st.lists(PARTS, min_size=2 * n, max_size=2 * n), min_size=1, max_size=7)
+    ),
+    st.sampled_from(["%g", "%.3f", "%.6e", "%+g"]),
+    st.sampled_from([",", ";", "\t", " ", ", "]),
+    st.sampled_from(["", "names", "comment", "title"]),
+)
+def test_a_table_comes_back_whole(tmp_path_factory, rows, form, separator, heading):
+    assume(rows[0] not in ([0, 1, 2, 3], [0, 1, 2, 3, 4, 5]))
+    names = separator.join(f"{part}{n}" for n in range(len(rows[0]) // 2) for part in ("re", "im"))
+    above = {"": [], "names": [names], "comment": [f"# {names}"], "title": ["Site 7, run 12", names]}[heading]
+    path = saved(tmp_path_factory.mktemp("table"), [*above, *(separator.join(form % x for x in row) for row in rows)])
+    found = fastem.load_channels(path, antenna_axis=1, csv_layout="interleaved")
+    np.testing.assert_array_equal(found, np.array(rows, float).view(complex))
+
+
+def test_a_first_line_that_counts_is_reported(tmp_path):
+    with pytest.warns(UserWarning, match="line 1 may number the columns or be data, and is read as a header"):
+        assert len(fastem.load_channels(saved(tmp_path, ["0,1,2,3,4,5,6,7", *PAIRS]), csv_layout="interleaved")) == 9
+    with pytest.warns(UserWarning, match="is read as data"):
+        assert read_parameter(saved(tmp_path, ["0, 1", "0.5, 0.25"]), "pilots", np.inf).tolist() == [1j, 0.5 + 0.25j]
