@@ -98,3 +98,19 @@ from fastem_kernels.training.responsibilities import Training
 image, scores = Image(Training(stride=16), np.float64), np.zeros(16)
 print(f"{image.bind(image.root, 'normalise')(scores, 1):.3f}")
 """
+
+
+def block(receiver, n, q, n_symbols, count=None, seed=0, h=None, **grid):
+    """White channels unless given, bits, and the samples of the data."""
+    rng, lead = np.random.default_rng(seed), (count,) * bool(count)
+    h = white(rng, *lead, *receiver.row_shape, n) / np.sqrt(receiver.n_taps or 1) if h is None else h
+    carriers = (len(grid.get("used", receiver.pilots)),) * bool(receiver.n_taps)
+    bits = rng.integers(2, size=(*lead, n_symbols, *carriers, *receiver.pilots.shape[1:], q))
+    return h, bits, receiver.observe_data(h, fastem.modulate(bits), rng, **grid)
+
+
+def uplink_receiver(n_users=2, snr_db=5.0, n_pilots=8, n_taps=None, n_bits=1, **front_end):
+    noise_var = 10 ** (-snr_db / 10)
+    quantizer = fastem.Quantizer.uniform(n_bits, n_users + noise_var) if n_bits > 1 else None
+    pilots = fastem.one_bit_pilots(n_pilots, n_users, n_taps or 1)
+    return fastem.Receiver(pilots, noise_var, quantizer, n_taps=n_taps, **front_end)

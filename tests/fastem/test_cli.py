@@ -189,3 +189,35 @@ def test_wideband_from_subcarriers_to_a_capture_with_its_prefix(run):
     assert fastem.nmse_db(np.load("e.npy"), h) < -7
     ours, baseline = run("evaluate w.npz w.npy --tap-axis 1 --antenna-axis 2 -p 32 --snr-db 0")["rows"]
     assert ours["nmse_db"] < baseline["nmse_db"] - 1
+
+
+def test_an_output_is_never_an_input(run):
+    np.save("pilots.npy", fastem.spiral_pilots(4))
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    for line in (
+        "estimate prior.npz r.npy -p 4 --snr-db 5 -o ./r.npy",
+        "estimate prior.npz r.n*y -p 4 --snr-db 5 -o r.npy",
+        "estimate prior.npz r.npy -p 4 --snr-db 5 -o prior.npz",
+        "estimate prior.npz r.npy --pilot-file pilots.npy:pilots --snr-db 5 -o pilots.npy",
+        "fit . -o h.mat",
+        "evaluate prior.npz h.mat --csv h.mat",
+    ):
+        assert "also an input" in run(f"{line} --overwrite", 1)
+    assert before == {path: path.read_bytes() for path in Path().iterdir()}
+
+
+def test_transposed_pilots_and_a_wild_snr_are_named(run):
+    np.save("pilots.npy", fastem.one_bit_pilots(4, 2).T)
+    assert "transpose" in run("estimate prior.npz r.npy --pilot-file pilots.npy -u 2 --snr-db 5 -o e.npy", 1)
+    assert "out of range" in run("estimate prior.npz r.npy -p 4 --snr-db -4000 -o e.npy", 1)
+
+
+def test_fit_says_what_it_chose_and_the_flag_overrules_it(run, capsys):
+    for flag, words in (("", "path loss: none"), ("--path-loss", "power varies by")):
+        assert cli.run(f"fit h.mat -o other.npz -k 2 --overwrite -q {flag}".split()) == 0
+        assert words in capsys.readouterr().out
+
+
+def test_no_summary_is_cut_off(capsys):
+    assert cli.run(["--help"]) == 0
+    assert not [line for line in capsys.readouterr().out.partition("Commands:")[2].splitlines() if line.endswith("...")]
