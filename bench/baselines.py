@@ -1,6 +1,15 @@
-"""The estimators as a careful NumPy user writes them: complex128, with all that can be precomputed."""
+"""The estimators as a careful user of NumPy or C writes them, with all that can be precomputed."""
+
+import ctypes
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy.linalg import toeplitz
 from scipy.special import softmax
 
@@ -53,6 +62,31 @@ class NumpyEm:
             if done:
                 break
         return h
+
+
+class PlainC:
+    """`NumpyEm` with the fast selection as plain_em.c, with glibc's vector mathematics."""
+
+    def __init__(self, prior, receiver):
+        if not shutil.which("gcc") or (sys.platform, platform.machine()) != ("linux", "x86_64"):
+            pytest.skip("needs gcc on x86-64 Linux")
+        em, sizes = NumpyEm(prior, receiver, "fast"), (prior.n_antennas, receiver.n_pilots, prior.n_components)
+        flags = [f"-D{name}={size}" for name, size in zip("NPK", sizes, strict=True)]
+        flags += ["-O3", "-march=native", "-ffast-math", "-fPIC", "-c", Path(__file__).with_name("plain_em.c")]
+        with tempfile.TemporaryDirectory() as folder:  # linked apart, or -ffast-math would change this process's modes
+            subprocess.run(["gcc", *flags], cwd=folder, check=True)
+            subprocess.run(["gcc", "-shared", "plain_em.o", "-lmvec", "-lm", "-o", "em.so"], cwd=folder, check=True)
+            self.function = ctypes.CDLL(f"{folder}/em.so").plain_em
+        self.function.argtypes = [ctypes.c_void_p] * 2 + [ctypes.c_float] + [ctypes.c_void_p] * 4
+        precisions, filters = (np.stack([m.mT.real, m.mT.imag], 2) for m in (em.precisions, em.filters))
+        tables = receiver.pilots.view(float), precisions, em.offsets, filters, np.empty((2, prior.n_antennas))
+        self.arrays = [np.ascontiguousarray(table, np.float32) for table in tables]
+        pilots, *rest = (array.ctypes.data for array in self.arrays)
+        self.arguments = pilots, em.deviation, *rest
+
+    def __call__(self, r):
+        self.function(r.ctypes.data, *self.arguments)
+        return self.arrays[-1][0] + 1j * self.arrays[-1][1]
 
 
 class NumpyBlmmse:

@@ -19,6 +19,9 @@ def tables_of(results):
         tables[facts["table"]][facts["row"]][facts["column"]] = facts | {"times": times, "time": np.median(times)}
         if calls := facts.get("c_calls"):
             tables["tails"]["C, from an export"]["time"] = {"times": np.array(calls), "time": np.median(calls)}
+        if octave := facts.get("octave"):
+            for name, times, nmse in zip(("the paper's iteration", "MEX function"), *octave, strict=True):
+                tables["octave"]["one call"][name] = {"time": np.median(times), "nmse_db": nmse}
     return tables
 
 
@@ -56,33 +59,48 @@ def beside(table, corner, baseline=None):
     )
 
 
+def relative(table, corner, row, column):
+    """Each cell's time over that of one of them."""
+    unit = table[row][column]["time"]
+
+    def cell(facts):
+        return format(facts["time"] / unit, ".3g") + (f" ({facts['nmse_db']:.2f} dB)" if "nmse_db" in facts else "")
+
+    columns = list(table[row])
+    return markdown([corner, *columns], [[name, *(cell(cells[c]) for c in columns)] for name, cells in table.items()])
+
+
 def latency(tables, narrow):
     rows, table = [], tables["latency"]
     for snr in sorted(table, key=lambda row: int(row.split()[0])):
         entries = table[snr] | ({"map, AVX2 only": narrow["latency"][snr]["map"]} if narrow else {})
         for name, facts in entries.items():
-            ours = "NumPy" not in name
+            ours = "NumPy" not in name and name != "plain C"
             tails = [duration(value) if ours else "" for value in np.percentile(facts["times"], [99, 99.9])]
             baselines = [
                 table[snr].get(baseline) if ours and "AVX2" not in name else None
-                for baseline in ("NumPy EM", "the paper in NumPy")
+                for baseline in ("plain C", "NumPy EM", "the paper in NumPy")
             ]
             rows.append(
                 [
                     snr,
                     name,
+                    f"{facts['nmse_db']:.1f} dB" if "nmse_db" in facts else "",
                     duration(facts["time"]),
                     *tails,
                     *(times_faster(b["time"], facts["time"]) if b else "" for b in baselines),
                 ]
             )
-    return markdown(["SNR", "estimator", "median", "99%", "99.9%", "against NumPy EM", "against the paper"], rows)
+    return markdown(
+        ["SNR", "estimator", "NMSE", "median", "99%", "99.9%", "against plain C", "NumPy EM", "the paper in NumPy"],
+        rows,
+    )
 
 
 def tails(table):
-    rows = []
+    rows, unit = [], table["Python"]["time"]["time"]
     for name, cells in table.items():
-        median, *slowest = map(duration, np.percentile(cells["time"]["times"], [50, 99.9, 100]))
+        median, *slowest = (f"{x / unit:.2f}" for x in np.percentile(cells["time"]["times"], [50, 99.9, 100]))
         rows.append([name, median, *(["", ""] if "batch" in name else slowest)])
     return markdown(["caller", "median", "99.9%", "maximum"], rows)
 
@@ -162,41 +180,55 @@ one cluster, at 0 dB unless stated.
 
 ## Latency
 
-One observation on one thread, the whole Python call, with the timer's own overhead. "NumPy EM" is the
-paper's iteration with a selection of K N² work; "the paper in NumPy" has the paper's responsibilities.
-Both are in `bench/baselines.py`, and may use every core.
+One observation on one thread, the whole Python call, with the timer's own overhead. "Plain C" and "NumPy EM" are the
+paper's iteration with a selection of K N² work: `bench/plain_em.c`, in float32 with `-O3 -march=native -ffast-math`, and
+`bench/baselines.py`, which may use every core. They compare like with like with `"em"`. "The paper in NumPy" has the paper's
+responsibilities, so most of the factor against it is the cheaper selection. Other tables state the standard call only as
+their unit.
 
 {latency}
 
-Every method at 10 dB, with its NMSE over 2,000 channels. [Methods](methods.md) has the plot.
+Every method at 10 dB, in calls of `"map"` with one cluster, with its NMSE over 2,000 channels.
+[Methods](methods.md) has the plot.
 
 {methods}
 
-`"map"` with each structure, at the noise variance it was built for and at one 5 dB lower, passed in the call:
+In Octave, beside the same iteration in its own language:
+
+{octave}
+
+`"map"` with each structure, in standard calls, at the noise variance it was built for and at one 5 dB lower:
 
 {structures}
 
-`"map"` on a real receiver: with `gain="auto"`, a DC offset of 0.3, or uneven antennas of which four are dead.
+`"map"` on a real receiver, in standard calls: with `gain="auto"`, a DC offset of 0.3, or uneven antennas of which four are dead.
 
 {receivers}
 
-With one size ten times the standard. These priors hold K true covariances of simulated channels.
+With one size ten times the standard, in calls of `"map"` at the standard sizes. These priors hold K true covariances of simulated channels.
 
 {scaling}
 
 ## Tails, and a caller in C
 
-`"map"` on one observation, 50,000 times. The compiled loop does nothing of ours, so its tail is the machine's. One
+`"map"` on one observation, 50,000 times, in medians of the Python call. The compiled loop does nothing of ours, so its tail is the machine's. One
 observation repeated adds our cache misses, and varied observations also their numbers of iterations and components.
 
 {tails}
 
 ## Users and taps
 
-`"map"` on one thread. Users have 5 dB each, on orthogonal pilots if there are enough. With taps, a user has five
+`"map"` on one thread. Users have 5 dB each, on `one_bit_pilots` if there are enough. With taps, a user has five
 clusters and 0 dB at 128 samples, and the noise grows with the samples.
 
 {uplink}
+
+## Detection
+
+Four users of 16-QAM at 0 dB and 64 antennas, on one thread. The detectors get true channels. `Uplink` estimates them, and makes
+one round. The twin is `tests/detector_twin.py`. A length that is no power of two takes Bluestein's FFT.
+
+{detection}
 
 ## Calibration
 
@@ -219,7 +251,7 @@ One iteration at 10 dB, by the quantizer's resolution:
 
 ## Throughput
 
-`"map"`, time for each observation of a batch:
+`"map"`, the time for each observation of a batch, over that of the smallest batch on one thread:
 
 {throughput}
 
@@ -273,15 +305,19 @@ def write(results, narrow_results, docs):
         machine=description,
         latency=latency(tables, narrow),
         kernels=kernels(tables, narrow),
-        methods=beside(tables["methods"], ""),
-        structures=beside(tables["structures"], ""),
-        receivers=beside(tables["receivers"], "", "ideal"),
+        methods=relative(tables["methods"], "", "1 cluster", "map"),
+        structures=relative(tables["structures"], "", "the receiver's noise", "toeplitz"),
+        receivers=relative(tables["receivers"], "", "0 dB", "ideal"),
         tails=tails(tables["tails"]),
         uplink=uplink(tables["uplink"]),
         calibration=beside(tables["calibration"], ""),
-        scaling=beside(tables["scaling"], "", "NumPy EM"),
+        scaling=relative(tables["scaling"], "", "standard", "map"),
         bits=beside(tables["bits"], "", "1 bit"),
-        throughput=beside(tables["throughput"], "batch", "1 thread"),
+        throughput=relative(tables["throughput"], "batch", next(iter(tables["throughput"])), "1 thread"),
+        detection=beside(tables["detection"], "", "NumPy twin"),
+        octave=beside(tables["octave"], "", "the paper's iteration")
+        if "octave" in tables
+        else "Octave was not present.",
         blmmse=beside(tables["blmmse"], "", "NumPy"),
         crossover=beside(tables["crossover"], "N", "dense"),
         fft=beside(tables["fft"], "points", "scipy.fft"),

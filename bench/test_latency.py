@@ -4,22 +4,28 @@ import numpy as np
 import pytest
 
 import fastem
-from bench.baselines import NumpyEm
+from bench.baselines import NumpyEm, PlainC
 from tests import support
 
 
 @pytest.mark.parametrize(
     ("name", "snr_db"),
-    [("the paper in NumPy", 0), *((name, snr) for name in ("NumPy EM", "em", "map", "ep") for snr in (-10, 0, 10, 20))],
+    [
+        ("the paper in NumPy", 0),
+        *((name, snr) for name in ("NumPy EM", "plain C", "em", "map", "ep") for snr in (-10, 0, 10, 20)),
+    ],
 )
 def test_against_numpy(case, record, name, snr_db):
     prior, (receiver, h, r) = case.prior(), case.scene(snr_db)
     if "NumPy" in name:
         estimator = NumpyEm(prior, receiver, "exact" if "paper" in name else "fast")
+    elif name == "plain C":
+        estimator = PlainC(prior, receiver)
     else:
         estimator = fastem.Estimator(prior, receiver, name, threads=1)
-    rounds = {"the paper in NumPy": 30, "NumPy EM": 300}.get(name, 20_000)
-    assert np.isfinite(record(estimator, r, "latency", f"{snr_db} dB", name, rounds=rounds)).all()
+    facts = {} if "NumPy" in name else {"nmse_db": fastem.nmse_db([estimator(x) for x in r], h)}
+    rounds = {"the paper in NumPy": 30, "NumPy EM": 300, "plain C": 2000}.get(name, 20_000)
+    assert np.isfinite(record(estimator, r, "latency", f"{snr_db} dB", name, rounds=rounds, **facts)).all()
     assert fastem.nmse_db([estimator(x) for x in r[:8]], h[:8]) < 1
 
 

@@ -31,7 +31,7 @@ def test_taps(case, record, pilots):
     """The noise grows with P, so that the sizes alone differ."""
     prior, taps, name = case.wideband(), case.size(16, 4), f"4 users, 16 taps, {pilots} samples"
     receiver = fastem.Receiver(
-        fastem.orthogonal_pilots(case.size(pilots, pilots // 8), 4, taps), pilots / 128, n_taps=taps
+        fastem.one_bit_pilots(case.size(pilots, pilots // 8), 4, taps), pilots / 128, n_taps=taps
     )
     h = fastem.simulate_scm(case.size(4 * max(8192 // pilots, 10), 4), case.n, 5, seed=1, n_taps=taps).h
     timed(record, "uplink", name, prior, receiver, h.astype(np.complex64))
