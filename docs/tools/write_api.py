@@ -10,6 +10,8 @@ from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
+import docstring_parser
+
 import fastem
 from fastem.priors.base import Description
 
@@ -27,7 +29,7 @@ MADE_BY_OTHERS = (
     "Prior",
     "MemoryLimitError",
 )
-RECORDS = ("Cost", "FitReport", "Result", "Simulation")
+RECORDS = ("BlockCost", "Cost", "FitReport", "Result", "Simulation", "SlotResult")
 
 
 def call(name: str, function: Any) -> str:
@@ -38,12 +40,12 @@ def call(name: str, function: Any) -> str:
     return name + re.sub(r"<class 'numpy\.(\w+)'>", r"np.\1", text).replace("<factory>", "{}")
 
 
-def prose(item: Any) -> str:
+def prose(item: Any, indent: str = "") -> str:
     """A docstring, with its arguments as a list."""
-    text, _, arguments = (inspect.getdoc(item) or "").partition("\nArgs:\n")
-    return text + (
-        "\n" + re.sub(r"(?m)^    ([\w, ]+?):", r"- `\1`:", arguments).replace("\n        ", " ") if arguments else ""
-    )
+    parsed = docstring_parser.parse(inspect.getdoc(item) or "", docstring_parser.Style.GOOGLE)
+    arguments = [f"- `{p.arg_name}`: {' '.join((p.description or '').split())}" for p in parsed.params]
+    parts = [parsed.short_description, parsed.long_description, "\n".join(arguments)]
+    return textwrap.indent("\n\n".join(filter(None, parts)), indent).lstrip()
 
 
 def members(cls: type) -> Iterator[str]:
@@ -57,9 +59,9 @@ def members(cls: type) -> Iterator[str]:
         if issubclass(cls, Description) and name in vars(Description):
             continue
         if isinstance(member, property | cached_property):
-            yield f"- `{name}`: {' '.join(prose(member).split())}"
+            yield f"- `{name}`: {prose(member, '  ')}"
         elif inspect.isroutine(member) and (not name.startswith("_") or name in ("__call__", "__getitem__")):
-            yield f"- `{call(name, getattr(cls, name))}`: {' '.join(prose(getattr(cls, name)).split())}"
+            yield f"- `{call(name, getattr(cls, name))}`: {prose(getattr(cls, name), '  ')}"
 
 
 def main() -> None:
