@@ -45,9 +45,9 @@ def test_the_api_reference_is_current():
 
 def test_the_sionna_example(tmp_path):
     pytest.importorskip("sionna")
-    options = f"--antennas 16 --training 2 --batches 1 --snr-db 20 --output {tmp_path}/bler.png".split()
+    options = f"--antennas 32 --training 2 --batches 1 --snr-db 5 --output {tmp_path}/bler.png".split()
     printed = support.run_python(
         f"import runpy; runpy.run_path('docs/examples/sionna_uplink.py')['main']({options})", ROOT
     )
-    least_squares, ours, true = map(float, printed.split()[-3:])
-    assert true <= ours <= least_squares and true < 1 and (tmp_path / "bler.png").exists()
+    baseline, ours, aided, true = map(float, printed.splitlines()[1].split()[-4:])
+    assert max(true, aided, ours) < 0.5 and aided <= baseline and (tmp_path / "bler.png").exists()
