@@ -181,10 +181,10 @@ one cluster, at 0 dB unless stated.
 ## Latency
 
 One observation on one thread, the whole Python call, with the timer's own overhead. "Plain C" and "NumPy EM" are the
-paper's iteration with a selection of K N² work: `bench/plain_em.c`, in float32 with `-O3 -march=native -ffast-math`, and
-`bench/baselines.py`, which may use every core. They compare like with like with `"em"`. "The paper in NumPy" has the paper's
-responsibilities, so most of the factor against it is the cheaper selection. Other tables state the standard call only as
-their unit.
+paper's iteration with a selection of K N² work: `bench/plain_em.c`, in float32 with `-O3 -march=native -ffast-math`,
+and `bench/baselines.py`, which may use every core. They compare like with like with `"em"`. "The paper in NumPy" has
+the paper's responsibilities, so most of the factor against it is the cheaper selection. Other tables state the standard
+call only as their unit.
 
 {latency}
 
@@ -201,18 +201,21 @@ In Octave, beside the same iteration in its own language:
 
 {structures}
 
-`"map"` on a real receiver, in standard calls: with `gain="auto"`, a DC offset of 0.3, or uneven antennas of which four are dead.
+`"map"` on a real receiver, in standard calls: with `gain="auto"`, a DC offset of 0.3, or uneven antennas of which four
+are dead.
 
 {receivers}
 
-With one size ten times the standard, in calls of `"map"` at the standard sizes. These priors hold K true covariances of simulated channels.
+With one size ten times the standard, in calls of `"map"` at the standard sizes. These priors hold K true covariances of
+simulated channels.
 
 {scaling}
 
 ## Tails, and a caller in C
 
-`"map"` on one observation, 50,000 times, in medians of the Python call. The compiled loop does nothing of ours, so its tail is the machine's. One
-observation repeated adds our cache misses, and varied observations also their numbers of iterations and components.
+`"map"` on one observation, 50,000 times, in medians of the Python call. The compiled loop does nothing of ours, so its
+tail is the machine's. One observation repeated adds our cache misses, and varied observations also their numbers of
+iterations and components.
 
 {tails}
 
@@ -225,8 +228,8 @@ clusters and 0 dB at 128 samples, and the noise grows with the samples.
 
 ## Detection
 
-Four users of 16-QAM at 0 dB and 64 antennas, on one thread. The detectors get true channels. `Uplink` estimates them, and makes
-one round. The twin is `tests/detector_twin.py`. A length that is no power of two takes Bluestein's FFT.
+Four users of 16-QAM at 0 dB and 64 antennas, on one thread. The detectors get true channels. `Uplink` estimates them,
+and makes one round. The twin is `tests/detector_twin.py`. A length that is no power of two takes Bluestein's FFT.
 
 {detection}
 

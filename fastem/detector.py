@@ -85,10 +85,9 @@ class Detector:
         if variances is not None and (variances.shape not in (shape, ()) or variances.dtype.kind not in "iuf"):
             raise ValueError(f"err_var is {variances.dtype}{variances.shape}; expected real {shape}, or a number")
         with np.errstate(over="ignore"):
-            channels = np.require(given, runner.dtype, "CA")
-            errors = (
-                None if variances is None else np.require(np.broadcast_to(variances, shape), runner.design.real, "CA")
-            )
+            channels = np.require(given, runner.dtype, ["C", "A"])
+            errors = None if variances is None else np.broadcast_to(variances, shape)
+            errors = None if errors is None else np.require(errors, runner.design.real, ["C", "A"])
         noise = (
             [self.receiver.noise_var] * count
             if noise_var is None

@@ -81,10 +81,10 @@ def measure(
     n_components = getattr(prior, "n_components", 1) if METHODS[method].selects else 1
     iterations = float(result.n_iter.mean()), float(1.96 * result.n_iter.std() / np.sqrt(count))
     rated = max(RATED_SAMPLES // (max(receiver.n_pilots, 16) * h.shape[-1]), 1)
-    rates = [sum_rate(known[:rated], h[:rated], receiver, seed + 1) for known in (result.h, h)]
+    rate, ideal = (sum_rate(known[:rated], h[:rated], receiver, seed + 1) for known in (result.h, h))
     return Point(
         label, method, selection if n_components > 1 else "none", snr_db, receiver.n_pilots, n_components, count,
-        nmse, margin, *iterations, float(result.converged.mean()), 1e6 * seconds / count, receiver.n_users, *rates,
+        nmse, margin, *iterations, float(result.converged.mean()), 1e6 * seconds / count, receiver.n_users, rate, ideal,
         *_data_columns(h, r, result, prior, settings, receiver, seed),
     )  # fmt: skip
 

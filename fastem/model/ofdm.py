@@ -100,7 +100,7 @@ def to_taps(
     if checks.count("n_taps", n_taps) > len(frequencies):
         raise ValueError(f"n_taps is {n_taps}; expected at most the number of subcarriers, {len(frequencies)}")
     filled = values.any(axis=(*range(values.ndim - 2), -1))
-    if n_taps <= filled.sum() < len(filled):
+    if n_taps <= filled.sum() < filled.size:
         values, frequencies = values[..., filled, :], frequencies[filled]
     left, gains, right = np.linalg.svd(_transform(frequencies, size, n_taps, n_early), full_matrices=False)
     seen, total = left.conj().T @ values, max(float(np.sum(abs(values) ** 2, dtype=float)), 1e-300)

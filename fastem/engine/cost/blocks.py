@@ -52,7 +52,7 @@ def typical_block(runner: BlockRunner, prior: Prior | None, n_symbols: int) -> t
     return receiver.observe(h, rng), receiver.observe_data(h, symbols, rng, used=used, n_early=design.n_early), h
 
 
-def _arrays(table: Table, found: dict[int, int]) -> dict[int, int]:
+def _arrays(table: Any, found: dict[int, int]) -> dict[int, int]:
     for value in (getattr(table, field.name) for field in dataclasses.fields(table)):
         if isinstance(value, np.ndarray):
             found[id(value)] = value.nbytes

@@ -1,5 +1,6 @@
 """The operations of the detector's kernels, as the fields that they add up. `flops` states the conventions."""
 
+from fastem.engine.tables.shared import Fields
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import packed, padded
 from fastem_kernels.runtime.simd import LANES
@@ -16,7 +17,7 @@ def _load(width: int, n_users: int, n_taps: int) -> int:
     return width * (13 * n_users * n_taps + 4) + LANES * n_users
 
 
-def narrowband(n: int, n_users: int, step: int) -> dict[str, int]:
+def narrowband(n: int, n_users: int, step: int) -> Fields:
     """For a frame. `step` is the quantizer's count for one real sample."""
     size, entries, samples = 2 * n_users, packed(2 * n_users, 0), 2 * n
     return {
@@ -27,7 +28,7 @@ def narrowband(n: int, n_users: int, step: int) -> dict[str, int]:
     }
 
 
-def ofdm(n: int, n_users: int, n_taps: int, length: int, n_used: int, fft: int, step: int) -> dict[str, int]:
+def ofdm(n: int, n_users: int, n_taps: int, length: int, n_used: int, fft: int, step: int) -> Fields:
     """For an OFDM symbol. `fft` is the count of 16 transforms."""
     width, entries = padded(n), packed(2 * n_users, 0) * padded(n_used)
     ffts, samples, product = width // LANES * fft, 2 * length * width, 8 * n_used * n_users * width
@@ -41,7 +42,7 @@ def ofdm(n: int, n_users: int, n_taps: int, length: int, n_used: int, fft: int, 
     }
 
 
-def symbols(n_users: int, n_bits: int, double: bool) -> dict[str, int]:
+def symbols(n_users: int, n_bits: int, double: bool) -> Fields:
     """The small systems and the constellation, with this many bits on each axis."""
     size, levels = 2 * n_users, 1 << n_bits
     weigh = 2 + levels * (5 + flops.exp2(double))
