@@ -21,7 +21,7 @@ def solver_memory(design: Design, full: bool) -> Budget:
     """The tables and the workspace of all its forms. `full` adds the full posterior."""
     rows, width, samples, item = design.n_rows, design.width, 2 * design.n_pilots, design.real.itemsize
     size, entries, coupled = 2 * rows * width, packed(2 * rows, 0), rows > design.n_pilots
-    held, doubles = size, rows * (12 + 2 * kept(design)) + design.n_components + 10
+    held, doubles = size, rows * (13 + 2 * kept(design)) + design.n_components + 10
     scratch = samples * (2 * width + 5 * LANES) + 10 * size + 6 * width + rows * kept(design) * path_cost(design).state
     blocks = (2 + (not design.ideal)) * entries * width + 2 * size + (2 * samples + 4 * rows) * LANES
     if has_blocks(design):

@@ -23,7 +23,7 @@ from fastem_kernels.selection.fast import MIN_SPREAD, Fast
 from fastem_kernels.selection.whitening import Whitening
 
 LOG_SPREAD_GRID = np.linspace(np.log(MIN_SPREAD), -np.log(MIN_SPREAD), 41)
-MARGIN = 8.0  # the exact score gains D ± √D over the glance; its tail is heavy
+MARGIN = 5.0  # the exact score gains D ± √D over the glance. Its tail is heavy: 3 costs up to 0.07 dB, and 5 under 0.02
 
 
 def fast_table(shared: Shared) -> Selection:

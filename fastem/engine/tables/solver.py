@@ -55,7 +55,7 @@ def mixture_table(shared: Shared, selection: Selection) -> Mixture:
     """Each row's components."""
     design, rows, keep = shared.design, shared.design.n_rows, kept(shared.design)
     return Mixture(
-        **rooms(DoubleScratch, rows, "shifts", "counts", "whites"),
+        **rooms(DoubleScratch, rows, "shifts", "counts", "whites", "leads"),
         **rooms(DoubleScratch, rows * keep, "chosen", "weights"),
         prior=shared.structure,
         selection=selection,

@@ -29,6 +29,7 @@ class Mixture(Table):
     shifts: DoubleScratch
     counts: DoubleScratch  # 0 for a row that is taken as white
     whites: DoubleScratch  # the weight of a white prior, which stands for the components that were left out
+    leads: DoubleScratch  # of the best score over the next
     chosen: DoubleScratch  # (rows, keep), as are the next two
     weights: DoubleScratch
     states: Scratch
@@ -53,8 +54,12 @@ class Mixture(Table):
         """Keep the best component k, and those that follow it within the window. Overwrites their scores."""
         chosen, weights = slot[self.chosen][row * self.keep :], slot[self.weights][row * self.keep :]
         chosen[0], weights[0], kept, mass, rest = k, 1.0, 1, 1.0, 0.0
-        if keep > 1:
-            top = scores[k]
+        top, second = scores[k], -math.inf
+        scores[k] = -math.inf
+        for i in range(self.selection.n_components):
+            second = max(second, scores[i])
+        scores[k], slot[self.leads][row] = top, top - second
+        if keep > 1 and top - second < self.window:
             while kept < keep:
                 scores[k] = -math.inf
                 k = argmax(scores, self.selection.n_components)
@@ -72,6 +77,7 @@ class Mixture(Table):
     def skip(self, slot: Slot, row: int) -> None:
         """Take a row as white."""
         slot[self.counts][row], slot[self.whites][row], slot[self.chosen][row * self.keep] = 0.0, 1.0, 0.0
+        slot[self.leads][row] = 0.0
 
     @virtual
     def factor(self, slot: Slot, row: int, shift: float) -> float:

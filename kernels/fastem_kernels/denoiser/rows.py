@@ -14,6 +14,7 @@ from fastem_kernels.solver.messages import Messages
 MINOR = 0.05  # of its user's power: a weaker tap that is also faint is taken as white
 SAME_FILTER = 2.0  # a stored filter within this ratio of the shift serves: any shift gives the same optimum
 SAME_SHIFT = 1.03  # and within this one tr W stays as it is
+STALE = 0.15  # a `staleness` below which even a tie is not worth another choice
 DRIFTED = 3.0  # a ratio of shifts from which the filters of a mixture belong to another Gaussian
 SPIKY = 10.0  # times e: a power of z − h that white noise cannot have
 MOST_SHARE = 0.95  # of e that a row's error may be, which keeps v finite
@@ -99,6 +100,13 @@ class Rows(Table):
         change = math.log(noise / slot[self.gains.rows][i] / slot[self.chosen_at][i])
         slot.m_flops += flops.rescale(size)
         return dot(single, single, size) / self.mixture.prior.n_antennas + change * change
+
+    def patience(self, slot: Slot, i: int) -> float:
+        """The staleness s up to which a row's choice stands.
+
+        A lead G in the scores moves by about √(2sG), so three deviations reach it from s = G/18. At s = 1, z is new.
+        """
+        return STALE + min(slot[self.mixture.leads][i] / 18, 1.0)
 
     def has_drifted(self, slot: Slot, i: int, h: Reals) -> bool:
         """Whether C̄⁻¹h no longer belongs to h: a mixture's C̄ depends on the shift, and long steps amplify rounding."""

@@ -72,16 +72,19 @@ class OneRow(Antennas):
         slot.m_flops += flops.one_row(width)[1]
 
     def curvatures(self, slot: Slot, p: Reals, h: Reals, d: Reals, out: Doubles) -> None:
-        """In one loop."""
+        """In two loops, whose sums fit the registers."""
         width, hessian = self.width, slot[self.hessian]
         pp = ph = pd = hh = hd = dd = like(h, 0.0)
         for n in range(0, width, LANES):
             pr, pi, qr, qi = times(hessian, p, width, n)
-            hr, hi, ur, ui = times(hessian, h, width, n)
-            dr, di, er, ei = times(hessian, d, width, n)
-            pp, ph, pd = pp + pr * qr + pi * qi, ph + pr * ur + pi * ui, pd + pr * er + pi * ei
-            hh, hd, dd = hh + hr * ur + hi * ui, hd + dr * ur + di * ui, dd + dr * er + di * ei
+            pp, ph = pp + pr * qr + pi * qi, ph + load(h, n) * qr + load(h, width + n) * qi
+            pd = pd + load(d, n) * qr + load(d, width + n) * qi
         out[0], out[1], out[2] = total(pp), total(ph), total(pd)
+        for n in range(0, width, LANES):
+            hr, hi, ur, ui = times(hessian, h, width, n)
+            hh, hd = hh + hr * ur + hi * ui, hd + load(d, n) * ur + load(d, width + n) * ui
+            dr, di, er, ei = times(hessian, d, width, n)
+            dd = dd + dr * er + di * ei
         out[3], out[4], out[5] = total(hh), total(hd), total(dd)
         slot.m_flops += flops.one_row(width)[2]
 

@@ -220,7 +220,7 @@ def posterior_moments(width: int, rank: int) -> tuple[int, int]:
 @kernel
 def glance(size: int, count: int) -> int:
     """`Fast.glance`, beside its FFT."""
-    return 5 * size + LANES + ((count + LANES - 1) & -LANES) * (5 * size + 5)
+    return 5 * size + LANES + ((count + LANES - 1) & -LANES) * (9 * size // 2 + 6)
 
 
 @kernel
@@ -257,7 +257,7 @@ def refit(length: int, step: int) -> int:
 @kernel
 def refit_pooled(length: int, step: int, gauged: bool) -> int:
     """`Sites.refit_pooled`."""
-    return (16 + 14 * gauged + step) * length + (2 + 4 * gauged) * LANES
+    return (18 + 14 * gauged + step) * length + (2 + 4 * gauged) * LANES
 
 
 @kernel

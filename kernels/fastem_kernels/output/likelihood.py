@@ -105,7 +105,10 @@ class Likelihood(Table):
         if not self.ideal:
             self.response.turn(h, n, n_rows, -1.0, h)
         for i in range(n, 2 * n_rows * width, width):
-            store(h, i, first_lanes(load(h, i) * scale, self.adc.n_antennas - n))
+            store(h, i, load(h, i) * scale)
+        if n + LANES > self.adc.n_antennas:  # this compiles to masked stores, which are slow on AMD
+            for i in range(n, 2 * n_rows * width, width):
+                store(h, i, first_lanes(load(h, i), self.adc.n_antennas - n))
 
     @virtual
     def matched(self, slot: Slot, scale: float, z: Reals) -> None:

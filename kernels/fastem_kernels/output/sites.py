@@ -129,9 +129,7 @@ class Sites(Table):
         scale, share = math.sqrt(2 * inverse), cavity * inverse
         for i in range(0, self.length, LANES):
             x = load(signal, i)
-            score = load(pulls, i) - load(precisions, i) * x
-            store(pulls, i, score)
-            store(slopes, i, x - score * cavity)
+            store(slopes, i, x - (load(pulls, i) - load(precisions, i) * x) * cavity)
         if slot.free or slot.wide:
             copy(slopes, means, self.length)
         adc.curvatures(slot, n, scale, slopes, curvatures)
@@ -139,11 +137,12 @@ class Sites(Table):
             self.pooled_gain(slot, n, scale, share, gain)
         sums = like(signal, 0.0)
         for i in range(0, self.length, LANES):
-            c, score = load(curvatures, i), load(pulls, i)
+            c, x = load(curvatures, i), load(signal, i)
+            score = load(pulls, i) - load(precisions, i) * x
             step, sums = 1.0 / (1.0 - c * share), sums + c
             precision, score = c * step * inverse, score + (load(slopes, i) * (scale / 2) - score) * step
             store(precisions, i, precision)
-            store(pulls, i, score + precision * load(signal, i))
+            store(pulls, i, score + precision * x)
             store(slopes, i, score)
         slot.e_flops += flops.refit_pooled(self.length, adc.coarse_flops, slot.free != 0 or slot.wide != 0)
         return total(sums * load(self.likelihood.response.powers, n))

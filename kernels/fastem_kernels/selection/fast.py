@@ -7,7 +7,7 @@ from fastem_kernels.numerics.algebra import padded
 from fastem_kernels.numerics.fourier import Grid
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
-from fastem_kernels.runtime.simd import LANES, like, load, store, total
+from fastem_kernels.runtime.simd import LANES, Vec, like, load, store, total
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.selection.base import Selection, argmax
@@ -24,6 +24,13 @@ def scoring_spread(spread: float, shift: float) -> float:
     across. Scoring with all of `spread` would hide weak clusters that the signs do show.
     """
     return max(math.sqrt(spread * min(max(shift, spread / 25), spread)), MIN_SPREAD)
+
+
+@kernel
+def fractions(spectra: Reals, power: Reals, noise: float) -> tuple[Vec, Vec]:
+    """The numerator and denominator of Σ power / (spectrum + noise) over two bins, for 16 components."""
+    a, b = load(spectra, 0) + noise, load(spectra, LANES) + noise
+    return b * power[0] + a * power[1], a * b
 
 
 class Fast(Selection):
@@ -56,16 +63,17 @@ class Fast(Selection):
             squared = (re * re + im * im) * (1 / (size * spread))
             store(power, i, squared)
             energy += squared
-        shared = total(energy)
+        shared, noise = total(energy), min(spread, 1 / MIN_SPREAD)  # whose fourth power float32 holds
         position = min(max((math.log(spread) - self.grid_start) / self.grid_step, 0.0), self.grid_size - 1.000001)
         row, after = self.offsets[int(position) * count :], position - int(position)
         for k in range(0, count, LANES):
-            spectra, misfit, inverse = self.spectra[k * size :], like(z, 0.0), like(z, 1 / spread)
-            for i in range(0, size, 2):  # two fractions share a division
-                a, b = load(spectra, i * LANES) * inverse + 1.0, load(spectra, (i + 1) * LANES) * inverse + 1.0
-                misfit += (b * power[i] + a * power[i + 1]) / (a * b)
+            spectra, misfit = self.spectra[k * size :], like(z, 0.0)
+            for i in range(0, size, 4):  # four fractions share a division
+                first, a = fractions(spectra[i * LANES :], power[i:], noise)
+                second, b = fractions(spectra[(i + 2) * LANES :], power[i + 2 :], noise)
+                misfit += (first * b + second * a) / (a * b)
             offset = load(row, k) * (1 - after) + load(row, count + k) * after
-            store(hopes, k, offset + shared - like(hopes, misfit))
+            store(hopes, k, offset + shared - like(hopes, misfit) * noise)
         slot.m_flops += self.grid.fft.flops + flops.glance(size, count)
 
     def choose(self, slot: Slot, z: Reals, window: float, scores: Doubles) -> int:

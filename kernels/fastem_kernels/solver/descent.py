@@ -40,14 +40,17 @@ def newton(sums: Doubles, g: Reals, p: Reals, h: Reals, d: Reals, size: int) -> 
     Each of the three has C⁻¹x behind it, which gives the prior's curvatures.
     """
     pp = ph = pd = hh = hd = dd = gp = gh = gd = norm = length = like(h, 0.0)
+    for i in range(0, size, LANES):  # ten sums in one loop would not fit the registers
+        x, slope = load(p, i), load(g, i)
+        pp, ph, pd = pp + x * load(p, size + i), ph + x * load(h, size + i), pd + x * load(d, size + i)
+        gp, gd = gp + slope * x, gd + slope * load(d, i)
+    a00, a01, a02, b0, b2 = sums[0] + total(pp), sums[1] + total(ph), sums[2] + total(pd), total(gp), total(gd)
     for i in range(0, size, LANES):
-        x, y, w, u, v, slope = load(p, i), load(h, i), load(d, i), load(h, size + i), load(d, size + i), load(g, i)
-        pp, ph, pd, hh, hd, dd = pp + x * load(p, size + i), ph + x * u, pd + x * v, hh + y * u, hd + y * v, dd + w * v
-        gp, gh, gd, norm = gp + slope * x, gh + slope * y, gd + slope * w, norm + y * y
-    a, b, c, _ = solve_three(
-        sums[0] + total(pp), sums[1] + total(ph), sums[2] + total(pd), sums[3] + total(hh), sums[4] + total(hd),
-        sums[5] + total(dd), total(gp), total(gh), total(gd),
-    )  # fmt: skip
+        y, v = load(h, i), load(d, size + i)
+        hh, hd, dd = hh + y * load(h, size + i), hd + y * v, dd + load(d, i) * v
+        gh, norm = gh + load(g, i) * y, norm + y * y
+    a11, a12, a22 = sums[3] + total(hh), sums[4] + total(hd), sums[5] + total(dd)
+    a, b, c, _ = solve_three(a00, a01, a02, a11, a12, a22, b0, total(gh), b2)
     for i in range(0, size, LANES):
         step = load(p, i) * a + load(h, i) * b + load(d, i) * c
         length += step * step

@@ -22,7 +22,6 @@ SATURATED = 25.0  # the SNR of a sample from which a short step may hide a long 
 WIDE = 2.0  # from this τ/σ² on, few samples are in doubt for their noise, and the length is poorly seen
 FASTEST, SLOWEST = 0.01, 0.6  # the ratios of two squared steps that are believed
 NEAR = 0.5  # of the posterior error: rows choose again only after a shorter squared step
-STALE = 0.15  # and only from this `Rows.staleness` on
 FAR = 4.0  # posterior errors: a squared leap of two deviations
 MAX_CHOICES = 6
 
@@ -156,7 +155,7 @@ class Solver(Method):
         ready = rows.revisable and slot.n_choices < MAX_CHOICES and (change < NEAR * error or slot.converged != 0)
         for i in range(linear.n_rows):
             weight = min(slot[self.messages.errors][i] * self.likelihood.adc.n_antennas * linear.n_rows / error, 1.0)
-            if (ready and rows.staleness(slot, i, h) * weight > STALE) or rows.has_drifted(slot, i, h):
+            if (ready and rows.staleness(slot, i, h) * weight > rows.patience(slot, i)) or rows.has_drifted(slot, i, h):
                 if not chosen:
                     copy(h, room, self.descent.size)
                     linear.gradient(slot, h, slot[self.gradient])
