@@ -101,12 +101,12 @@ class MethodKind:
     selects: bool = True  # for one row
     tied: bool = False  # to the receiver's noise variance
     any_front_end: bool = False  # whether it takes an offset and a response
-    slack: float = 3.0  # filters may leave out gains below this multiple of `tol`
+    slack: float = 3.0  # what filters may leave out, over what the stop leaves
 
     @property
     def negligible(self) -> float:
-        """The gain below which a filter may leave a direction out."""
-        return self.slack * (SETTLED if self.tol is None else self.tol)
+        """The sum of the squared gains that a filter may leave out: a share of the error, or of the estimate."""
+        return self.slack * SETTLED if self.tol is None else (2 * self.slack * self.tol) ** 2
 
     def build(self, shared: Shared, selection: Selection) -> Method:
         """The method's table."""

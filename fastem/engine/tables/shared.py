@@ -59,7 +59,7 @@ def gains_table(
 class Shared:
     """A prior and a receiver in normalised units.
 
-    `solves_at` names the shift that the method filters with, and `negligible` is a gain that its filters may leave out.
+    `solves_at` names the shift that the method filters with, and `negligible` is what its filters may leave out.
     """
 
     def __init__(

@@ -12,7 +12,7 @@ from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.structure.base import Structure
 from fastem_kernels.structure.spectral import wiener_gains
 
-UNSCORED = 0.01  # an eigenvalue this far below the noise moves a score by about as much
+UNSCORED = 0.1  # an eigenvalue this far below the noise moves a score by about as much
 reverse = shuffle(np.arange(LANES)[::-1])
 
 
@@ -24,7 +24,7 @@ class Dense(Structure):
     synthesis: Reals  # U in panels
     filters: Reals  # W in panels, for `filter_shift`
     filter_shift: float
-    negligible: float  # eigenvectors of no larger gain are not read
+    negligible: float  # the squared gains that may be left out, over the largest gain
     coordinates: Scratch
 
     def enter(self, slot: Slot, x: Reals) -> Reals:
@@ -44,12 +44,20 @@ class Dense(Structure):
         """O(N)."""
         return wiener_gains(slot, self.eigenvalues[k * padded(self.n_antennas) :], self.n_antennas, shift, state)
 
+    def rank(self, gains: Reals) -> int:
+        """How many eigenvectors matter, in fours. Leaving out one of gain g adds g² of the noise to the error."""
+        rank, spare = padded(self.n_antennas), self.negligible * gains[0] / 4
+        while rank > 4:
+            spare -= gains[rank - 4] * gains[rank - 4]
+            if spare < 0:
+                break
+            rank -= 4
+        return rank
+
     def shrink(self, slot: Slot, k: int, shift: float, state: Reals, x: Reals, y: Reals) -> None:
         """Two products with the eigenvectors that matter, or one with the stored filter if that is less."""
         width, x = padded(self.n_antennas), self.enter(slot, x)
-        matrices, rank = self.filters, width
-        while rank > 4 and state[rank - 4] <= self.negligible:
-            rank -= 4
+        matrices, rank = self.filters, self.rank(state)
         if shift == self.filter_shift and padded(rank) + rank >= width:
             rank = width
         else:
