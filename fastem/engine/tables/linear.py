@@ -26,6 +26,7 @@ def sites_table(likelihood: Likelihood) -> Sites:
         **rooms(Scratch, samples * LANES, "means", "scales", "slopes", "curvatures", "edges"),
         likelihood=likelihood,
         length=samples * LANES,
+        moments=DoubleScratch(2),
     )
 
 

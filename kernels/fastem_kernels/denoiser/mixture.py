@@ -95,16 +95,20 @@ class Mixture(Table):
         k, state = int(slot[self.chosen][row * self.keep + i]), (row * self.keep + i) * self.prior.state_size
         self.prior.shrink(slot, k, slot[self.shifts][row], slot[self.states][state:], x, y)
 
+    def leading(self, slot: Slot, row: int, x: Reals, y: Reals) -> None:
+        """y ← W x for a row's best component, or for a white prior if it has none."""
+        if slot[self.counts][row]:
+            self.shrink(slot, row, 0, x, y)
+        else:
+            scale(1 / (1 + slot[self.shifts][row]), x, y, 2 * self.width)
+            slot.m_flops += 2 * self.width
+
     @virtual
     def filter(self, slot: Slot, row: int, gain: float, x: Reals, y: Reals) -> float:
         """y ← W̄ x, with C̄⁻¹y behind it, past all rows. Returns the variance between components, Σ p_k ‖W_k x − y‖²."""
         size, count, single, between = 2 * self.width, int(slot[self.counts][row]), slot[self.single], 0.0
         weights, inverse = slot[self.weights][row * self.keep :], 1 / (slot[self.shifts][row] * gain)
-        if count:
-            self.shrink(slot, row, 0, x, y)
-        else:
-            scale(1 / (1 + slot[self.shifts][row]), x, y, size)
-            slot.m_flops += size
+        self.leading(slot, row, x, y)
         mass = weights[0]
         for i in range(1, count):
             self.shrink(slot, row, i, x, single)

@@ -43,12 +43,15 @@ class Pooled(Linear):
             share = self.coupling.solve(slot, precision, variances, noises) / model.adc.n_pilots
             cavity = share / (precision * max(1 - share, 1e-3))
         noise = self.sites.begin_pass(slot, LEAST_NOISE * cavity, gain)
+        moments = slot[self.sites.moments]
+        moments[0] = moments[1] = 1e-300
         for n in range(0, self.width, LANES):
             signal = slot[self.signal][2 * model.adc.n_pilots * n :]
             sums += self.sites.refit_pooled(slot, n, cavity, noise, signal, gain)
             model.collect(slot, slot[self.sites.slopes], LANES, n, 1.0, out)
         mean = max(sums / (2 * model.adc.n_pilots * model.response.power), 1e-12)
         slot[self.state][0] = mean / (cavity + noise - cavity * mean)
+        slot.firmness = moments[0] / (moments[1] * slot[self.state][0])
         self.coupling.solve(slot, slot[self.state][0], variances, noises)
         self.complete(slot, messages, model.adc.n_antennas)
         self.discount(slot, messages)

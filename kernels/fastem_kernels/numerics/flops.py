@@ -257,7 +257,7 @@ def refit(length: int, step: int) -> int:
 @kernel
 def refit_pooled(length: int, step: int, gauged: bool) -> int:
     """`Sites.refit_pooled`."""
-    return (18 + 14 * gauged + step) * length + (2 + 4 * gauged) * LANES
+    return (22 + 14 * gauged + step) * length + (4 + 4 * gauged) * LANES
 
 
 @kernel

@@ -14,7 +14,7 @@ from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, Vec, like, load, maximum, sqrt, store, total
 from fastem_kernels.runtime.slot import Slot
-from fastem_kernels.runtime.table import Scratch, Table, virtual
+from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, virtual
 from fastem_kernels.solver.messages import INFORMATION, SHOWN, SLOPE
 
 DAMPING = 0.3  # the share of the old site that is kept where the cavity's variance is all of a sample's
@@ -65,6 +65,7 @@ class Sites(Table):
     slopes: Scratch
     curvatures: Scratch
     edges: Scratch
+    moments: DoubleScratch  # Σ λX² and Σ X²
 
     @virtual
     def forget(self, slot: Slot) -> None:
@@ -122,7 +123,7 @@ class Sites(Table):
 
     @virtual
     def refit_pooled(self, slot: Slot, n: int, cavity: float, noise: float, signal: Reals, gain: Doubles) -> float:
-        """As `refit`, with one τ. Leaves ŝ in `slopes`, and returns the sum of c·(τ + σ²)|response|²."""
+        """As `refit`, with one τ. Leaves ŝ in `slopes`, adds to `moments`, and returns Σ c·(τ + σ²)|response|²."""
         (precisions, pulls), adc = self.block(slot, n), self.likelihood.adc
         means, slopes, curvatures = slot[self.means], slot[self.slopes], slot[self.curvatures]
         inverse = 1 / (cavity + noise)
@@ -135,15 +136,19 @@ class Sites(Table):
         adc.curvatures(slot, n, scale, slopes, curvatures)
         if slot.free or slot.wide:
             self.pooled_gain(slot, n, scale, share, gain)
-        sums = like(signal, 0.0)
+        sums = radial = power = like(signal, 0.0)
         for i in range(0, self.length, LANES):
             c, x = load(curvatures, i), load(signal, i)
             score = load(pulls, i) - load(precisions, i) * x
             step, sums = 1.0 / (1.0 - c * share), sums + c
             precision, score = c * step * inverse, score + (load(slopes, i) * (scale / 2) - score) * step
             store(precisions, i, precision)
-            store(pulls, i, score + precision * x)
+            pull = precision * x
+            store(pulls, i, score + pull)
             store(slopes, i, score)
+            radial, power = radial + pull * x, power + x * x
+        slot[self.moments][0] += total(radial)
+        slot[self.moments][1] += total(power)
         slot.e_flops += flops.refit_pooled(self.length, adc.coarse_flops, slot.free != 0 or slot.wide != 0)
         return total(sums * load(self.likelihood.response.powers, n))
 

@@ -26,6 +26,7 @@ class Slot(Table):
     shift: float = 1.0  # the inverse of the likelihood's mean curvature
     free: int = 0  # whether the solver moves the gains
     wide: int = 0  # whether the cavities are much wider than the noise
+    firmness: float = 1.0  # the samples' curvature along each antenna's length, over their mean curvature
     first_change: float = 1.0  # its first squared step
     gain_step: float = 0.0  # and its last step of the log-gain
     secant: float = 1.0  # the share of the next that is taken: under 1 if it turns back

@@ -12,6 +12,8 @@ from fastem_kernels.runtime.simd import LANES, like, load, store, total
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, virtual
 
+SOFT = 0.3  # the firmness below which a second filter in each step saves more passes than it costs
+IN_SPAN = 0.7  # for the softest mode after h itself
 INDEPENDENT = 1e-4  # a direction is left out if less of its curvature than this is its own
 LONGEST_STEP = 0.5  # relative to the estimate; farther away the curvatures mislead
 
@@ -100,9 +102,36 @@ class Descent(Table):
         """Move h, given Aᴴŝ there, which is overwritten. Returns the step's squared length."""
         p, d, sums = slot[self.direction], slot[self.last], slot[self.products]
         self.separate(slot, linear, h, gradient)
+        if slot.firmness < SOFT:
+            self.stretch(slot, h, slot[self.separated], p)
         self.rows.precondition(slot, slot[self.separated], p)
         linear.curvatures(slot, p, h, d, sums)
         a, b, c = newton(sums, gradient, p, h, d, self.size)
         linear.advance(slot, a, b, c)
         slot.m_flops += flops.newton_step(self.size)
         return advance(h, p, d, a, b, c, self.size)
+
+    def stretch(self, slot: Slot, h: Reals, x: Reals, room: Reals) -> None:
+        """Strengthen the gradient x along the soft modes: smooth changes of length across the array.
+
+        With U the projection on each antenna's h, the samples' curvature is (I − (1 − κ)U)/e, for the firmness κ. To
+        first order the inverse within the prior's span is W e + β W U W e, and β makes that exact for a mode of which
+        W keeps the share IN_SPAN.
+        """
+        mixture, noises = self.rows.mixture, slot[self.rows.messages.noises]
+        width, beta = mixture.width, (1 - slot.firmness) / (1 - IN_SPAN * (1 - slot.firmness))
+        for row in range(mixture.n_rows):
+            mixture.leading(slot, row, x[2 * row * width :], room[2 * row * width :])
+        for n in range(0, width, LANES):
+            along, norm = like(h, 0.0), like(h, 1e-30)
+            for row in range(mixture.n_rows):
+                i = 2 * row * width + n
+                re, im = load(h, i), load(h, width + i)
+                along += (re * load(room, i) + im * load(room, width + i)) * noises[row]
+                norm += re * re + im * im
+            along /= norm
+            for row in range(mixture.n_rows):
+                i, factor = 2 * row * width + n, along * (beta / noises[row])
+                store(x, i, load(x, i) + load(h, i) * factor)
+                store(x, width + i, load(x, width + i) + load(h, width + i) * factor)
+        slot.m_flops += 7 * self.size + width

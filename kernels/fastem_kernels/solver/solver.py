@@ -69,7 +69,7 @@ class Solver(Method):
         """h ← W̄ z for the first message. Returns the form of the linear part."""
         slot.n_iter = slot.converged = slot.n_choices = slot.free = slot.wide = 0
         scored = self.start.message(slot, z, self.messages)
-        slot.gain_step, slot.secant = 0.0, 1.0
+        slot.gain_step, slot.secant, slot.firmness = 0.0, 1.0, 1.0
         slot.free, slot.cheap = int(self.gains.are_free(slot)), 1
         slot.stored = self.cheap.quadratic != 0 and not slot.free
         self.rows.begin(slot, z, scored, scores, self.rows.mixture.keep if self.window or not scored else 1, h)
@@ -91,7 +91,7 @@ class Solver(Method):
         if width < self.cheap_below or (share > self.cheap_above and width < WIDE):
             return linear
         if slot.cheap:
-            slot.cheap = slot.stored = 0
+            slot.cheap, slot.stored, slot.firmness = 0, 0, 1.0
             self.exact.start(slot, h, slot[messages.errors])
             self.descent.restart(slot)
         return self.exact
