@@ -57,7 +57,7 @@ def _pass_and_steps(design: Design, filters: int) -> tuple[int, int]:
     if design.method != "ep":
         return passes.derivatives, rest + mode
     sites = width // LANES * flops.refit(samples * LANES, step) + flops.site_sums(width, samples, 1, design.ideal)
-    return sites + passes.signal + passes.matched, rest + product
+    return sites + passes.signal + passes.matched, rest + product + 3 * flops.dot(size)
 
 
 def solver_cost(design: Design, n_iter: int, n_kept: int) -> tuple[int, Budget]:

@@ -48,6 +48,13 @@ class Antennas(Linear):
         self.refit(slot, h, slot[messages.gain])
         self.gradient(slot, h, out)
         self.condition(slot, messages)
+        size, white = 2 * self.width, 1e-30
+        for i in range(self.n_rows):
+            white += dot(h[i * size :], h[i * size :], size) / slot[messages.noises][i]
+        slot.firmness = (
+            max(dot(h, slot[self.natural], self.n_rows * size) - dot(h, out, self.n_rows * size), 0.0) / white
+        )
+        slot.m_flops += self.n_rows * flops.dot(size) + 2 * flops.dot(self.n_rows * size)
 
     def refit(self, slot: Slot, h: Reals, gain: Doubles) -> None:
         """Refit the sites, and sum them up to H and Aᴴρ."""

@@ -103,7 +103,7 @@ class Descent(Table):
         p, d, sums = slot[self.direction], slot[self.last], slot[self.products]
         self.separate(slot, linear, h, gradient)
         if slot.firmness < SOFT:
-            self.stretch(slot, h, slot[self.separated], p)
+            self.soften(slot, h, slot[self.separated], p)
         self.rows.precondition(slot, slot[self.separated], p)
         linear.curvatures(slot, p, h, d, sums)
         a, b, c = newton(sums, gradient, p, h, d, self.size)
@@ -111,7 +111,7 @@ class Descent(Table):
         slot.m_flops += flops.newton_step(self.size)
         return advance(h, p, d, a, b, c, self.size)
 
-    def stretch(self, slot: Slot, h: Reals, x: Reals, room: Reals) -> None:
+    def soften(self, slot: Slot, h: Reals, x: Reals, room: Reals) -> None:
         """Strengthen the gradient x along the soft modes: smooth changes of length across the array.
 
         With U the projection on each antenna's h, the samples' curvature is (I − (1 − κ)U)/e, for the firmness κ. To

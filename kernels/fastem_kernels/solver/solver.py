@@ -91,7 +91,7 @@ class Solver(Method):
         if width < self.cheap_below or (share > self.cheap_above and width < WIDE):
             return linear
         if slot.cheap:
-            slot.cheap, slot.stored, slot.firmness = 0, 0, 1.0
+            slot.cheap = slot.stored = 0
             self.exact.start(slot, h, slot[messages.errors])
             self.descent.restart(slot)
         return self.exact
