@@ -134,7 +134,7 @@ def as_array(name: str, value: Any) -> Array:
         raise TypeError(
             f"{name} is not an array of one shape and type; expected numbers in this process's memory"
         ) from error
-    if np.ma.is_masked(array):
+    if type(array) is not np.ndarray and np.ma.is_masked(array):  # numpy.ma is slow to import
         raise ValueError(f"{name} has masked entries; expected a value everywhere")
     return np.asarray(array)
 

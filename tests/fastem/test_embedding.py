@@ -80,8 +80,8 @@ from numba.np.ufunc import parallel
 before = dict(os.environ), threadpoolctl.threadpool_info()
 with event.install_recorder("numba:compile") as compiled:
     from fastem import *
-from fastem_kernels.runtime.compiler import callback
-print(len(compiled.buffer), callback.cache_info().currsize, "pyfftw" in sys.modules)
+from fastem_kernels.runtime.compiler import ADDRESSES
+print(len(compiled.buffer), len(ADDRESSES), "pyfftw" in sys.modules)
 h, receiver = simulate_scm(2000, 8).h, Receiver([1, 1j], 1)
 Estimator(fit_gmm(h, 2), receiver, threads=2)(receiver.observe(h))
 same_pools = all(pool in threadpoolctl.threadpool_info() for pool in before[1])
@@ -93,7 +93,7 @@ print(before[0] == dict(os.environ), same_pools, parallel._is_initialized)
 @pytest.mark.parametrize("selection", ["fast", "exact"])
 def test_nothing_compiles_after_building(selection):
     estimator = fastem.Estimator(PRIOR, RECEIVER, selection=selection)
-    before = compiler.callback.cache_info().misses
+    before = len(compiler.ADDRESSES)
     with event.install_recorder("numba:compile") as compiled:
         for r in (
             R[:3],
@@ -105,7 +105,7 @@ def test_nothing_compiles_after_building(selection):
             for call in (estimator, estimator.solve, estimator.responsibilities):
                 call(r), call(r[0], noise_var=2), call(r, gain=np.float32(2))
         assert estimator.native().address
-    assert not compiled.buffer and before == compiler.callback.cache_info().misses
+    assert not compiled.buffer and before == len(compiler.ADDRESSES)
 
 
 def test_the_flags_keep_nan_checks_and_the_code_is_portable_and_never_allocates():

@@ -7,7 +7,8 @@ import operator
 import os
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, reduce
 from typing import Any
 
@@ -26,6 +27,9 @@ FASTMATH = ("contract", "nsz")
 FLAGS: dict[str, Any] = {"fastmath": set(FASTMATH), "error_model": "numpy"}
 LOCK = private.compiler_lock or threading.RLock()
 PROBE_FACTOR = 5
+Kernel = tuple[Callable[..., Any], Any]  # a function and its signature
+Group = tuple[Kernel, ...]  # kernels that are compiled and cached together
+ADDRESSES: dict[Group, list[int]] = {}
 _serial = itertools.count()
 _kept: list[Any] = []  # what `numba.cfunc` compiled
 
@@ -77,11 +81,20 @@ def _probe(count: int, x: float) -> float:
     return sums + pair[0] / x**2
 
 
-def _object(function: Callable[..., Any], signature: Any, symbol: str) -> bytes:
+def _objects(groups: Sequence[Mapping[str, Kernel]]) -> list[bytes]:
+    """Machine code for each group of named kernels. LLVM works on one while Numba translates the next."""
     config: Any = numba.config
-    target = machine.target_machine(*machine.host(), jit=True)
-    module = machine.linked(_modules(function, signature, symbol), [symbol], target)
-    return bytes(target.emit_object(machine.optimised(module, target, min(int(config.OPT), 2))))
+    target, level = machine.target_machine(*machine.host(), jit=True), min(int(config.OPT), 2)
+
+    def emit(module: Any) -> bytes:
+        return bytes(target.emit_object(machine.optimised(module, target, level)))
+
+    with ThreadPoolExecutor(1) as pool:
+        codes = []
+        for group in groups:
+            texts = dict.fromkeys(text for symbol, entry in group.items() for text in _modules(*entry, symbol))
+            codes.append(pool.submit(emit, machine.linked(texts, group, target)))
+        return [code.result() for code in codes]
 
 
 @cache
@@ -91,7 +104,8 @@ def changed_interface() -> str:
         return f"has changed {private.MISSING[0]}"
     if not disk.read(key := disk.key(f"probe{machine.host()}")):
         try:
-            address = machine.load(_object(_probe, types.float64(types.int64, types.float64), "probe"), "probe")
+            (code,) = _objects([{"probe": (_probe, types.float64(types.int64, types.float64))}])
+            (address,) = machine.load(code, ["probe"])
             compiled = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64, ctypes.c_double)(address)
             if any(compiled(count, 0.5) != _probe(count, 0.5) for count in (0, 1, 7)):
                 return "computes a probe wrongly through its private stages"
@@ -158,22 +172,44 @@ def portable_module(function: Callable[..., Any], signature: Any) -> tuple[str, 
     return symbol, text.decode()
 
 
-@cache
-def callback(function: Callable[..., Any], signature: Any) -> int:
-    """Compile `function` with the C calling convention, or load it, and return its address."""
+def _load(groups: Sequence[Group]) -> None:
+    """Find these groups in the cache, or compile them."""
+    keys, named = {}, {}
+    codes: dict[Group, Any] = {}
+    for group in groups:
+        key = disk.key(f"{[(f.__module__, f.__qualname__, str(signature)) for f, signature in group]}{machine.host()}")
+        if all(
+            str(f.__module__).startswith("fastem_kernels.") for f, _ in group
+        ):  # the key would miss an edit elsewhere
+            keys[group], codes[group] = key, disk.read(key)
+        named[group] = {
+            f"{entry[0].__qualname__}.{keys.get(group) or next(_serial)}.{i}": entry for i, entry in enumerate(group)
+        }
+    if missing := [group for group in groups if not codes.get(group)]:
+        codes |= zip(missing, _objects([named[group] for group in missing]), strict=True)
+    for group in groups:
+        if group in missing and group in keys:
+            disk.write(keys[group], codes[group])
+        ADDRESSES[group] = machine.load(codes[group], named[group])
+
+
+def callbacks(groups: Sequence[Group]) -> list[list[int]]:
+    """Compile kernels with the C calling convention, or load them, and return their addresses."""
     config: Any = numba.config
     if config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set, but fastem's kernels run only compiled; unset it")
     with LOCK:
-        if reason := changed_interface():
+        new = [group for group in dict.fromkeys(groups) if group and group not in ADDRESSES]
+        if new and (reason := changed_interface()):
             warnings.warn(f"Numba {numba.__version__} {reason}; kernels compile slowly, in each process", stacklevel=1)
-            _kept.append(numba.cfunc(signature, **FLAGS)(checked(function)))
-            return int(_kept[-1].address)
-        key = disk.key(f"{function.__module__}.{function.__qualname__}{signature}{machine.host()}")
-        ours = str(function.__module__).startswith("fastem_kernels.")  # the key would miss an edit elsewhere
-        symbol = f"{function.__qualname__}.{key if ours else next(_serial)}"
-        if not (code := ours and disk.read(key)):
-            code = _object(function, signature, symbol)
-            if ours:
-                disk.write(key, code)
-        return machine.load(code, symbol)
+            for group in new:
+                _kept.extend(compiled := [numba.cfunc(signature, **FLAGS)(checked(f)) for f, signature in group])
+                ADDRESSES[group] = [int(function.address) for function in compiled]
+        else:
+            _load(new)
+        return [ADDRESSES.get(group, []) for group in groups]
+
+
+def callback(function: Callable[..., Any], signature: Any) -> int:
+    """The address of one kernel."""
+    return callbacks([((function, signature),)])[0][0]

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from fastem_kernels.runtime.compiler import callback
+from fastem_kernels.runtime.compiler import Group, callbacks
 from fastem_kernels.runtime.memory import ALIGNMENT, aligned
 from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, TableType, cells, virtual_signature
 
@@ -17,16 +17,29 @@ HEADER_BYTES = 256  # a workspace starts with its `Slot`
 
 
 @cache
+def _virtuals(cls: Any, real: np.dtype) -> Group:
+    table = TableType(cls, numba.from_dtype(real))
+    return tuple((getattr(cls, name), virtual_signature(table, name)) for name in cls.virtuals)
+
+
+def _tables(table: Table, found: dict[Table, None]) -> dict[Table, None]:
+    found[table] = None
+    for value in vars(table).values():
+        if isinstance(value, Table) and value not in found:
+            _tables(value, found)
+    return found
+
+
+@cache
 def methods_of(cls: Any, real: np.dtype) -> dict[str, Any]:
     """Compile the virtual methods of a class, as ctypes functions that know their `address`."""
     scalars: dict[Any, Any] = {numba.int64: ctypes.c_int64, numba.float64: ctypes.c_double, numba.none: None}
     methods: dict[str, Any] = {}
-    for name in cls.virtuals:
-        signature = virtual_signature(TableType(cls, numba.from_dtype(real)), name)
+    group = _virtuals(cls, real)
+    for name, (_, signature), address in zip(cls.virtuals, group, callbacks([group])[0], strict=True):
         prototype = ctypes.CFUNCTYPE(
             *(scalars.get(t, ctypes.c_size_t) for t in (signature.return_type, *signature.args))
         )
-        address = callback(getattr(cls, name), signature)
         methods[name] = prototype(address)
         methods[name].address = address
     return methods
@@ -40,6 +53,7 @@ class Image:
         self.workspace_bytes = HEADER_BYTES
         self.records: list[NDArray[np.int64]] = []
         self._placed: dict[int, Any] = {}
+        callbacks([_virtuals(type(table), self.real) for table in _tables(root, {})])  # at once, which is faster
         self.address = self.place(root)
 
     def workspace(self) -> NDArray[np.uint8]:

@@ -59,8 +59,8 @@ def _engine() -> Any:
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine(*host(), jit=True))
 
 
-def load(code: bytes, symbol: str) -> int:
-    """Load an object into this process for good, and return the address of a function."""
+def load(code: bytes, symbols: Iterable[str]) -> list[int]:
+    """Load an object into this process for good, and return the addresses of these functions."""
     _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
     _engine().finalize_object()
-    return int(_engine().get_function_address(symbol))
+    return [int(_engine().get_function_address(symbol)) for symbol in symbols]

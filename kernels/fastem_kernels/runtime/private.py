@@ -50,7 +50,8 @@ NEEDS = (
 # The methods that are called or overridden, with the parameters that are passed.
 CALLS = {
     "base:BaseContext.call_internal_no_propagate": "self builder fndesc sig args",
-    "base:BaseContext.create_module": "self name",
+    "base:BaseContext.get_abi_sizeof": "self ty",
+    "base:BaseContext.get_function": "self fn sig",
     "base:BaseContext.push_code_library": "self lib",
     "base:BaseContext.subtarget": "self",
     "bytecode:FunctionIdentity.from_function": "pyfunc",
@@ -131,8 +132,8 @@ class Translation:
         return descriptor
 
     def create_ir_module(self, name: str) -> Any:
-        """As a code library."""
-        return self.context.create_module(name)
+        """As a code library. Numba's own would ask LLVM for the triple, and wait while that works on other code."""
+        return ir.Module()
 
     def add_ir_module(self, module: Any) -> None:
         """As a code library."""
@@ -171,7 +172,8 @@ def _context(fastmath: tuple[str, ...]) -> Any:
         search(f, args, named) if named or isinstance(f, str) else recall(f, tuple(args))
     )
     flags = {"fastmath": core.FastMathOptions(set(fastmath)), "error_model": core.create_error_model("numpy", target)}
-    return target.subtarget(**flags, enable_nrt=False, typing_context=typing)
+    context = target.subtarget(**flags, enable_nrt=False, typing_context=typing)
+    return context.subtarget(get_abi_sizeof=cache(context.get_abi_sizeof), get_function=cache(context.get_function))
 
 
 @cache
@@ -238,7 +240,7 @@ def c_modules(function: Callable[..., Any], signature: Any, symbol: str, fastmat
         context = _context(fastmath)
         context.refresh()
         body = translate(function, signature.args, signature.return_type, fastmath)
-        module, kinds = context.create_module(symbol), map(context.get_value_type, signature.args)
+        module, kinds = ir.Module(), map(context.get_value_type, signature.args)
         wrapper = ir.Function(
             module, ir.FunctionType(context.get_value_type(signature.return_type), list(kinds)), symbol
         )
