@@ -66,3 +66,13 @@ def test_blocks_invert_and_multiply(size):
     blocks.multiply(inverse, size, 16, x.ravel(), 16, y, 16)
     expected = np.linalg.solve(matrices + diagonal.T[:, None] * np.eye(size), x.T[..., None])
     np.testing.assert_allclose(y.reshape(size, 16), expected[..., 0].T, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("users", "snr_db", "most"), [(1, 20, 8), (4, 5, 6)])
+def test_the_default_stop_is_near_the_fixed_point_and_early(users, snr_db, most):
+    prior, test = support.site()
+    h = test.h.reshape(-1, users, 32)
+    receiver = fastem.Receiver(fastem.one_bit_pilots(16, users), 10 ** (-snr_db / 10))
+    r = receiver.observe(h, 1)
+    result, converged = fastem.Estimator(prior, receiver).solve(r), fastem.Estimator(prior, receiver, tol=1e-4)(r)
+    assert fastem.nmse_db(result.h, h) < fastem.nmse_db(converged, h) + 0.2 and result.n_iter.mean() < most

@@ -131,6 +131,7 @@ def solver_table(shared: Shared, selection: Selection, fields: Fields) -> Solver
         messages=messages,
         revisable=selection_kind(design).filters or shared.prior.adapts,
         adaptive=shared.prior.adapts,
+        heeds_leads=design.method != "ep" and (design.n_rows == 1 or forms["cheap"].coupling.orthogonal),
         faint=FAINT / concentration(shared),
         residuals=Scratch(size),
         single=mixture.single,

@@ -6,6 +6,7 @@ from fastem_kernels.denoiser.mixing import absorb
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import combine, dot, fill, scale
 from fastem_kernels.runtime.memory import Doubles, Reals
+from fastem_kernels.runtime.simd import LANES, load, store
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, virtual
 from fastem_kernels.selection.base import Selection, argmax
@@ -143,3 +144,10 @@ class Mixture(Table):
         fill(variance, noise / (1 + shift), width)
         scale(1 / (1 + shift), z, slot[self.single], 2 * width)
         absorb(slot[self.whites][row], slot[self.single], variance, mean, out, width)
+
+    def add_bias(self, slot: Slot, h: Reals, out: Reals) -> None:
+        """After `error`: add each antenna's squared distance of h from the mean."""
+        width, mean = self.width, slot[self.variance][self.width :]
+        for n in range(0, width, LANES):
+            re, im = load(h, n) - load(mean, n), load(h, width + n) - load(mean, width + n)
+            store(out, n, load(out, n) + re * re + im * im)

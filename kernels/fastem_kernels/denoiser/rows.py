@@ -28,6 +28,7 @@ class Rows(Table):
     messages: Messages
     revisable: int  # whether the selection can be asked again, with another z
     adaptive: int  # whether it makes a covariance, which does not outlast the next row's
+    heeds_leads: int  # whether a clear choice may stand. Coupled rows move z toward each other's components.
     faint: float  # the gain, over the noise, below which a tap's covariance would explain little of it
     between: DoubleScratch  # the variance between components, over e
     chosen_at: DoubleScratch  # the shift at which each row chose
@@ -106,7 +107,7 @@ class Rows(Table):
 
         A lead G in the scores moves by about √(2sG), so three deviations reach it from s = G/18. At s = 1, z is new.
         """
-        return STALE + min(slot[self.mixture.leads][i] / 18, 1.0)
+        return STALE + min(slot[self.mixture.leads][i] / 18, 1.0) * self.heeds_leads
 
     def has_drifted(self, slot: Slot, i: int, h: Reals) -> bool:
         """Whether C̄⁻¹h no longer belongs to h: a mixture's C̄ depends on the shift, and long steps amplify rounding."""
@@ -143,9 +144,14 @@ class Rows(Table):
         for i in range(mixture.n_rows):
             noise, gain = slot[self.messages.noises][i], slot[self.gains.rows][i]
             combine(1.0, h[i * size :], noise, h[(mixture.n_rows + i) * size :], z[i * size :], size)
+            widened = slot.stored != 0 and self.revisable != 0 and mixture.keep > 1
+            if widened:  # h rests on one component, but its error on all that are likely
+                self.select(slot, i, z[i * size :], mixture.keep)
             if not self.adaptive or mixture.n_rows == 1:
                 mixture.factor(slot, i, noise / gain)
             mixture.error(slot, i, slot[mixture.shifts][i] * gain, z[i * size :], out[i * mixture.width :])
+            if widened:
+                mixture.add_bias(slot, h[i * size :], out[i * mixture.width :])
 
     @virtual
     def keep_best(self, slot: Slot, i: int, z: Reals, noise: float) -> None:

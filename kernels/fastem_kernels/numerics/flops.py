@@ -251,7 +251,7 @@ def gamp_iteration(width: int, n_pilots: int, terms: int, dft: int, double: bool
 @kernel
 def refit(length: int, step: int) -> int:
     """`Sites.refit` on a block of this length."""
-    return (52 + step) * length + 4 * LANES
+    return (54 + step) * length + 4 * LANES
 
 
 @kernel

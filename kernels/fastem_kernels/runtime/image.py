@@ -22,8 +22,9 @@ def _virtuals(cls: Any, real: np.dtype) -> Group:
     return tuple((getattr(cls, name), virtual_signature(table, name)) for name in cls.virtuals)
 
 
-def _tables(table: Table, found: dict[Table, None]) -> dict[Table, None]:
-    found[table] = None
+def _tables(table: Table, found: dict[Table, Any]) -> dict[Table, Any]:
+    """The class of every table that this one refers to."""
+    found[table] = type(table)
     for value in vars(table).values():
         if isinstance(value, Table) and value not in found:
             _tables(value, found)
@@ -53,7 +54,7 @@ class Image:
         self.workspace_bytes = HEADER_BYTES
         self.records: list[NDArray[np.int64]] = []
         self._placed: dict[int, Any] = {}
-        callbacks([_virtuals(type(table), self.real) for table in _tables(root, {})])  # at once, which is faster
+        callbacks([_virtuals(cls, self.real) for cls in _tables(root, {}).values()])  # at once, which is faster
         self.address = self.place(root)
 
     def workspace(self) -> NDArray[np.uint8]:

@@ -12,7 +12,7 @@ from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.structure.base import Structure
 from fastem_kernels.structure.spectral import wiener_gains
 
-UNSCORED = 0.1  # an eigenvalue this far below the noise moves a score by about as much
+UNSCORED = 0.1  # an eigenvalue this far below the noise and the mean power moves a score by about as much
 reverse = shuffle(np.arange(LANES)[::-1])
 
 
@@ -102,7 +102,7 @@ class Dense(Structure):
         width, sums, x = padded(self.n_antennas), like(z, 0.0), z
         eigenvalues = self.eigenvalues[k * width :]
         for i in range(0, width, LANES):
-            if eigenvalues[i] < UNSCORED * shift:
+            if eigenvalues[i] < UNSCORED * min(shift, 1.0):
                 break
             re, im = self.panel(slot, self.analysis, k, i, width, x)
             snr = load(eigenvalues, i) * (1 / shift)

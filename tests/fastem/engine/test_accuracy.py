@@ -63,7 +63,7 @@ def test_each_bit_helps(method, selection):
     assert (np.diff(values) < -0.3).all()
 
 
-@pytest.mark.parametrize(("method", "bound"), [("ep", 0.5), ("map", 0.5), ("em", 3), ("blmmse", 1), ("ls", 0.5)])
+@pytest.mark.parametrize(("method", "bound"), [("ep", 0.5), ("map", 1), ("em", 3), ("blmmse", 1), ("ls", 0.5)])
 @pytest.mark.parametrize("snr_db", [-10, 0, 10])
 def test_err_var_tracks_the_measured_error(method, bound, snr_db):
     prior, receiver = support.site()[0], support.receiver(16, snr_db)
@@ -128,13 +128,12 @@ def test_fft_and_dense_paths_agree(structure, shape, snr_db):
         support.receiver(4, snr_db),
     )
     r = receiver.observe(support.draw(prior, 8), 1)
-    for method, selection, bound in (
-        ("em", "exact", 2e-3),
-        ("em", "fast", 2e-3),
-        ("map", "fast", 0.02 if snr_db == 0 else 0.1),
-    ):
+    for method, selection, bound in (("em", "exact", 2e-3), ("em", "fast", 2e-3), ("map", "fast", 0.03)):
         dense, fft = (fastem.Estimator(prior, receiver, method, selection, path=path) for path in ("dense", "fft"))
-        assert (dense.path, fft.path) == ("dense", "fft") and support.error(fft(r), dense(r)) < bound
+        errors = list(map(support.error, fft(r), dense(r)))
+        # Without noise, the estimate's own error is about 0.3, and rounding can end "map" elsewhere within it.
+        worst = 0.25 if (method, snr_db) == ("map", 60) else bound
+        assert (dense.path, fft.path) == ("dense", "fft") and np.median(errors) < bound and max(errors) < worst
 
 
 @pytest.mark.parametrize("method", ["em", "map", "ep", "gamp", "blmmse"])

@@ -165,7 +165,7 @@ def test_a_sweep_groups_users_and_rates_them(tmp_path):
     result = fastem.sweep(TEST, PRIOR, ["map", "ls"], 0, 16, n_users=4, progress=False)
     ours, baseline = result
     assert ours["n_users"] == 4 and baseline["sum_rate"] < ours["sum_rate"] < ours["sum_rate_true"]
-    assert fastem.sweep(H, PRIOR, snr_db=0, pilots=PILOTS).column("nmse_db")[0] == pytest.approx(
+    assert fastem.sweep(H, PRIOR, snr_db=0, pilots=fastem.one_bit_pilots(16, 4)).column("nmse_db")[0] == pytest.approx(
         ours["nmse_db"], abs=0.2
     )
     result.plot(tmp_path / "both.png", y=["nmse_db", "sum_rate"])
