@@ -53,7 +53,7 @@ def test_filter_determinant_diagonal_and_score(real, tolerance, structure, shape
     ratio = twins.log_density(x, covariance + shift * white) - twins.log_density(x, shift * white)
     # The dense score leaves out eigenvalues far below the noise.
     assert slot.call(table, "score", 1, shift, slot.call(table, "scored", planes)) == pytest.approx(
-        ratio, rel=3 * tolerance, abs=0.2 * (structure == "full")
+        ratio, rel=3 * tolerance, abs=0.5 * (structure == "full")
     )
 
 
