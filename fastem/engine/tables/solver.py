@@ -149,6 +149,7 @@ def solver_table(shared: Shared, selection: Selection, fields: Fields) -> Solver
         start=start,
         settled=SETTLED / 2 if design.method == "ep" else SETTLED,
         lenience=4.0 if design.method != "ep" and design.n_rows > 1 else 1.0,
+        confusable=design.n_rows > design.n_pilots,
         rows=rows,
         gains=gains,
         descent=descent,

@@ -40,6 +40,7 @@ class Solver(Method):
     free_above: float  # the τ/σ² from which known gains move as well
     settled: float  # SETTLED, or less
     lenience: float  # the most that it may grow by as the SNR falls below SATURATED
+    confusable: int  # whether the pilots leave it to the prior to tell the rows apart
     rows: Rows
     gains: Gains
     descent: Descent
@@ -205,5 +206,8 @@ class Solver(Method):
             self.rows.error(slot, point, z, out)
             linear = self.cheap if slot.cheap else self.exact
             slot.length_variance += self.soft.variance(slot, linear, point, z, slot[self.gradient])
-        for i in range(0, size, LANES):
-            store(out, i, maximum(load(out, i), 0.0) * (slot.stretch * slot.stretch))
+        lost = self.confusable != 0 and self.gains.is_lost(slot, self.messages, h)
+        for row in range(self.cheap.n_rows):
+            least = slot[self.gains.rows][row] if lost else 0.0
+            for i in range(row * self.cheap.width, (row + 1) * self.cheap.width, LANES):
+                store(out, i, maximum(load(out, i) * (slot.stretch * slot.stretch), least))

@@ -170,3 +170,10 @@ def test_a_sweep_groups_users_and_rates_them(tmp_path):
     )
     result.plot(tmp_path / "both.png", y=["nmse_db", "sum_rate"])
     assert "sum rate" in str(result)
+
+
+def test_err_var_admits_an_estimate_that_has_collapsed():
+    receiver = fastem.Receiver(SETS["too few"], 1e-4)
+    result = fastem.Estimator(PRIOR, receiver).solve(receiver.observe(H, 1))
+    lost = np.mean(abs(result.h) ** 2, axis=(1, 2)) < 0.05
+    assert lost.any() and result.err_var[lost].mean() == pytest.approx(np.mean(abs(result.h - H)[lost] ** 2), rel=0.4)
