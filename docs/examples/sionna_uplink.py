@@ -99,7 +99,7 @@ def main(output: Path, antennas: int, training: int, batches: int, snr_db: str) 
     figure = Figure(figsize=(10, 4), layout="constrained")
     figure.suptitle(f"UMi, {USERS} users, {antennas} one-bit antennas, code rate {RATE}")
     print("QAM", "SNR dB", *NAMES, sep="\t")
-    for axes, link in zip(figure.subplots(1, 2, sharex=True, sharey=True), links, strict=True):
+    for axes, link in zip(figure.subplots(1, 2, sharey=True), links, strict=True):
         rates = []
         for snr in snrs:
             rates.append(np.mean([link.block_errors(prior, 10 ** (-snr / 10)) for _ in range(batches)], axis=0))
@@ -107,9 +107,9 @@ def main(output: Path, antennas: int, training: int, batches: int, snr_db: str) 
         axes.set(
             title=f"{2**link.bits}-QAM", xlabel="SNR (dB)", ylabel="block error rate", yscale="log", ylim=(2e-3, 1.2)
         )
-        axes.plot(snrs, np.where(rates, rates, np.nan), marker="o")
+        axes.plot(snrs, np.where(rates, rates, np.nan), marker="o", label=NAMES)
         axes.grid(alpha=0.3)
-    figure.legend(axes.lines, NAMES, loc="outside lower center", ncols=len(NAMES))
+    axes.legend()
     figure.savefig(output, dpi=110)
 
 

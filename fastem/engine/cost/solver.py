@@ -50,6 +50,7 @@ def _pass_and_steps(design: Design, filters: int) -> tuple[int, int]:
     rest += selection_kind(design).filters * design.n_rows * flops.rescale(2 * width)  # has z moved?
     if design.n_rows > 1:
         solve, separate = _mixing(design)
+        rest += (design.n_rows > design.n_pilots) * flops.dot(size)
         update = width // LANES * flops.refit_pooled(samples * LANES, step, design.n_taps > 1) + passes.matched
         return update + passes.signal + sum(flops.pooled_step(samples * width)), rest + newton + separate + 2 * solve
     condition, product, curvatures, mode = flops.one_row(width)

@@ -182,18 +182,6 @@ class Gains(Table):
             slot[self.users][u] = math.exp(level) * slot[self.seen][u]
         return math.exp(step / 2 + variance * (-3 / 8 if slot.inferring else 1 / 8))
 
-    def is_lost(self, slot: Slot, messages: Messages, h: Reals) -> bool:
-        """Whether h is far shorter than known gains allow.
-
-        If users were taken for each other, many signs contradict h, and only a channel below the noise explains that.
-        """
-        rows, width = self.n_users * self.n_taps, self.likelihood.pilots.width
-        power = dot(h, h, 2 * rows * width) / self.likelihood.adc.n_antennas
-        for i in range(rows):
-            power += slot[messages.errors][i]
-        deviation = math.sqrt(self.fading / self.n_users)
-        return not slot.inferring and power < self.n_users * math.exp(-2 * TAILS * deviation)
-
     def detection(self, slot: Slot, messages: Messages, h: Reals, u: int, excess: float) -> float:
         """The weight of a user's estimate, whose log-power is `excess` over the centre, against a hidden channel.
 

@@ -23,6 +23,7 @@ WIDE = 2.0  # from this τ/σ² on, few samples are in doubt for their noise, an
 FASTEST, SLOWEST = 0.01, 0.6  # the ratios of two squared steps that are believed
 NEAR = 0.5  # of the posterior error: rows choose again only after a shorter squared step
 FAR = 4.0  # posterior errors: a squared leap of two deviations
+MISFIT = 0.3  # of the missing power, taken for noise: 0.1 lets some estimates shrink, and 1 slows them all
 MAX_CHOICES = 6
 
 
@@ -64,6 +65,8 @@ class Solver(Method):
             slot.converged = int(self.remaining(slot, linear, change) <= goal)
             self.revise(slot, linear, change, goal, z, h, out)
             linear = self.reform(slot, linear, h)
+            if self.confusable and not slot.free:
+                self.count_misfit(slot, h)
         self.finish(slot, linear, h, out)
 
     def begin(self, slot: Slot, z: Reals, scores: Doubles, h: Reals) -> Linear:
@@ -96,6 +99,20 @@ class Solver(Method):
             self.exact.start(slot, h, slot[messages.errors])
             self.descent.restart(slot)
         return self.exact
+
+    def count_misfit(self, slot: Slot, h: Reals) -> None:
+        """Raise the noise as h falls over a deviation of fading below its known gains.
+
+        While users are taken for each other, many signs contradict h. Without noise it would shrink to nothing, and
+        be sure of that.
+        """
+        model, users = self.likelihood, self.gains.n_users
+        power = (dot(h, h, self.descent.size) + self.total_error(slot)) / model.adc.n_antennas
+        missing = users * math.exp(-math.sqrt(self.gains.fading / users)) - power
+        model.normalise(slot, slot.gain)
+        if not model.adc.level and not model.adc.offset and users > SATURATED * model.adc.n_pilots * slot.noise:
+            slot.noise = max(slot.noise, MISFIT * missing / model.adc.n_pilots)
+        slot.m_flops += flops.dot(self.descent.size)
 
     def total_error(self, slot: Slot) -> float:
         """E‖h − ĥ‖², as far as white noise explains it."""
@@ -206,8 +223,5 @@ class Solver(Method):
             self.rows.error(slot, point, z, out)
             linear = self.cheap if slot.cheap else self.exact
             slot.length_variance += self.soft.variance(slot, linear, point, z, slot[self.gradient])
-        lost = self.confusable != 0 and self.gains.is_lost(slot, self.messages, h)
-        for row in range(self.cheap.n_rows):
-            least = slot[self.gains.rows][row] if lost else 0.0
-            for i in range(row * self.cheap.width, (row + 1) * self.cheap.width, LANES):
-                store(out, i, maximum(load(out, i) * (slot.stretch * slot.stretch), least))
+        for i in range(0, size, LANES):
+            store(out, i, maximum(load(out, i), 0.0) * (slot.stretch * slot.stretch))

@@ -172,8 +172,7 @@ def test_a_sweep_groups_users_and_rates_them(tmp_path):
     assert "sum rate" in str(result)
 
 
-def test_err_var_admits_an_estimate_that_has_collapsed():
+def test_confused_users_do_not_collapse_without_noise():
     receiver = fastem.Receiver(SETS["too few"], 1e-4)
-    result = fastem.Estimator(PRIOR, receiver).solve(receiver.observe(H, 1))
-    lost = np.mean(abs(result.h) ** 2, axis=(1, 2)) < 0.05
-    assert lost.any() and result.err_var[lost].mean() == pytest.approx(np.mean(abs(result.h - H)[lost] ** 2), rel=0.4)
+    found = fastem.Estimator(PRIOR, receiver)(receiver.observe(H, 1))
+    assert np.mean(abs(found) ** 2, axis=(1, 2)).min() > 0.1
