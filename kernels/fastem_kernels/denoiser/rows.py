@@ -106,8 +106,9 @@ class Rows(Table):
         """The staleness s up to which a row's choice stands.
 
         A lead G in the scores moves by about √(2sG), so three deviations reach it from s = G/18. At s = 1, z is new.
+        That takes its moves for white, as only the cheap form does.
         """
-        return STALE + min(slot[self.mixture.leads][i] / 18, 1.0) * self.heeds_leads
+        return STALE + min(slot[self.mixture.leads][i] / 18, 1.0) * self.heeds_leads * slot.cheap
 
     def has_drifted(self, slot: Slot, i: int, h: Reals) -> bool:
         """Whether C̄⁻¹h no longer belongs to h: a mixture's C̄ depends on the shift, and long steps amplify rounding."""
