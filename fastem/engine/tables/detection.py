@@ -50,6 +50,11 @@ class DataDesign:
     n_early: int
 
 
+def _is_blind(receiver: Receiver, design: DataDesign) -> bool:
+    """Whether only noise shows the scale of the signal."""
+    return receiver.quantizer.is_sign and not receiver.offsets(design.n).any()
+
+
 def _link_fields(receiver: Receiver, design: DataDesign, n_items: int) -> Fields:
     live, width, users = receiver.responses(design.n) != 0, padded(design.n), receiver.n_users
     offsets, n_groups = receiver.offsets(design.n) * live, padded(n_items) // LANES
@@ -66,6 +71,8 @@ def _link_fields(receiver: Receiver, design: DataDesign, n_items: int) -> Fields
         "n_groups": n_groups,
         "first_live": int(live.argmax()),
         "floor": (POOLED_FLOOR / cells**2 if receiver.n_taps else FLOOR) * (design.method == "ep"),
+        # One of an antenna's real dimensions lies along its channel, and an error there flips no sign.
+        "visible": 1 - _is_blind(receiver, design) / (2 * math.prod(receiver.row_shape)),
         "offset": rms,
         "offsets": layout.planes(offsets / rms, design.real) if rms else np.zeros(0, design.real),
         "channel": Scratch(2 * math.prod(receiver.row_shape) * width),
@@ -130,8 +137,9 @@ def _silent_above(receiver: Receiver, design: DataDesign) -> float:
 
     EP would settle on one of them, and be sure. The messages under a Gaussian prior keep the doubt.
     """
-    blind = receiver.quantizer.is_sign and not receiver.offsets(design.n).any()
-    return SATURATED if blind and not receiver.n_taps and receiver.n_users <= FEW_USERS else np.inf
+    return (
+        SATURATED if _is_blind(receiver, design) and not receiver.n_taps and receiver.n_users <= FEW_USERS else np.inf
+    )
 
 
 def detection_table(receiver: Receiver, design: DataDesign) -> Detection:

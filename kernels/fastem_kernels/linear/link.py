@@ -39,6 +39,7 @@ class Link(Table):
     targets: Ints  # each item's place in the output
     first_live: int
     occupancy: float  # the share of the subcarriers in use
+    visible: float  # the share of the channel's error that can change a sample
     floor: float  # the least noise, over the signal's power
     offset: float  # the physical RMS of D
     offsets: Reals  # planes of D over that: (P, N), or none
@@ -78,7 +79,10 @@ class Link(Table):
             error = like(h, 0.0)
             for i in range(n, rows * width, width):
                 error += load(errors, i)
-            noise = error * load(self.response.powers, n) * self.occupancy + slot.noise_var / slot.unit / slot.unit
+            noise = (
+                error * load(self.response.powers, n) * (self.occupancy * self.visible)
+                + slot.noise_var / slot.unit / slot.unit
+            )
             own = load(slot[self.powers], n) * (self.floor * self.occupancy)
             store(slot[self.noises], n, maximum(maximum(noise, own), least))
         self.prepare(slot, detecting)

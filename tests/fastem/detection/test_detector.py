@@ -24,7 +24,7 @@ def test_it_equals_its_twin(method, passes, q, n_symbols, n_pilots):
     receiver = uplink_receiver(3, 6, n_pilots or 8, 4 if n_pilots else None)
     h, _, r = block(receiver, 21, q, n_symbols)
     err_var = 0.01 * abs(support.white(1, *h.shape))
-    noise = receiver.noise_var + err_var.reshape(-1, 21).sum(axis=0)
+    noise = receiver.noise_var + err_var.reshape(-1, 21).sum(axis=0) * (1 - 21 / (2 * h.size))
     expected = twin.detect(r[0] if n_pilots else r, h, noise, q, passes)
     for dtype, tolerance in ((np.complex128, 1e-6), (np.complex64, 0.05)):
         found = fastem.Detector(receiver, 21, q, method, dtype=dtype)(r, h, err_var)
