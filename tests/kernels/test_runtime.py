@@ -74,7 +74,7 @@ def test_compiled_ranges_count_as_python_does():
     "change",
     [
         "private._next = lambda builder, counter, stop, step, _next=private._next: _next(builder, counter, step, step)",
-        "private.core.PostProcessor = None",
+        "private.core.ByteCode = None",
     ],
 )
 def test_a_stage_that_computes_otherwise_or_fails_is_not_used(tmp_path, change):

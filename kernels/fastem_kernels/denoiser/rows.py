@@ -154,7 +154,6 @@ class Rows(Table):
             if widened:
                 mixture.add_bias(slot, h[i * size :], out[i * mixture.width :])
 
-    @virtual
     def keep_best(self, slot: Slot, i: int, z: Reals, noise: float) -> None:
         """Leave row i with its best component alone, and with the filter for this noise."""
         mixture = self.mixture

@@ -131,7 +131,6 @@ class Grid(Table):
                 n, cell = row * self.columns + column, row * self.pitch + column
                 grid[cell], grid[size + cell] = x[n], x[self.width + n]
 
-    @virtual
     def extract(self, grid: Reals, x: Reals) -> None:
         """Read the corner back as planes."""
         size = self.fft.size

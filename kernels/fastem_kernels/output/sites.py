@@ -121,7 +121,6 @@ class Sites(Table):
         self.add_gain(n, first, second, gain)
         slot.e_flops += flops.refit(self.length, adc.coarse_flops)
 
-    @virtual
     def refit_pooled(self, slot: Slot, n: int, cavity: float, noise: float, signal: Reals, gain: Doubles) -> float:
         """As `refit`, with one τ. Leaves ŝ in `slopes`, adds to `moments`, and returns Σ c·(τ + σ²)|response|²."""
         (precisions, pulls), adc = self.block(slot, n), self.likelihood.adc

@@ -16,10 +16,18 @@ from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, TableTyp
 HEADER_BYTES = 256  # a workspace starts with its `Slot`
 
 
+def _owner(cls: Any, name: str) -> Any:
+    """The farthest base in which a virtual method means the same, so that it is translated only once."""
+    base = cls.__base__
+    methods = [own for own, value in vars(cls).items() if callable(value) and not own.startswith("__")]
+    replaced = any(hasattr(base, own) and own not in cls.virtuals for own in methods)
+    return cls if name in vars(cls) or replaced else _owner(base, name)
+
+
 @cache
 def _virtuals(cls: Any, real: np.dtype) -> Group:
-    table = TableType(cls, numba.from_dtype(real))
-    return tuple((getattr(cls, name), virtual_signature(table, name)) for name in cls.virtuals)
+    tables = {name: TableType(_owner(cls, name), numba.from_dtype(real)) for name in cls.virtuals}
+    return tuple((getattr(cls, name), virtual_signature(table, name)) for name, table in tables.items())
 
 
 def _tables(table: Table, found: dict[Table, Any]) -> dict[Table, Any]:

@@ -41,7 +41,6 @@ NEEDS = (
     "ir:Const",
     "ir:Global",
     "lowering:Lower",
-    "postproc:PostProcessor",
     "registry:cpu_target",
     "rewrites.static_getitem:RewriteConstGetitems",
     "targetconfig:ConfigStack",
@@ -105,7 +104,9 @@ class Translation:
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], result: Any, fastmath: Any) -> None:
         identity, self.context = core.FunctionIdentity.from_function(function), _context(fastmath)
         self.code = _interpreter()(identity).interpret(core.ByteCode(identity))
-        core.PostProcessor(self.code).run()
+        self.code.generator_info = (
+            None  # of Numba's post-processing, only this is read: no kernel has an object to free
+        )
         for block in self.code.blocks.values():
             for step in block.find_insts(core.Assign):  # a global would fix the type of the variable that takes it
                 if isinstance(step.value, core.Global) and isinstance(step.value.value, int | float):

@@ -87,7 +87,6 @@ class Gains(Table):
         centre = math.log(slot[self.users][row // self.n_taps] / slot.gain) + self.tap_centres[tap]
         return centre, self.tap_variances[tap] + self.variance * slot.inferring
 
-    @virtual
     def guess(self, slot: Slot, z: Reals, noises: Doubles) -> None:
         """Start each row's gain from the power of z = h + white noise."""
         size, count = 2 * self.likelihood.pilots.width, self.likelihood.adc.n_antennas
