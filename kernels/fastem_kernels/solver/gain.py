@@ -17,6 +17,7 @@ from fastem_kernels.solver.messages import INFORMATION, LENGTH, SHOWN, SLOPE, Me
 
 AUTO = -1e300  # in place of a gain: infer it. FASTEM_AUTO_GAIN of fastem.h
 FAINTEST = 1e-12  # of a row's gain, in normalised units; and its inverse is the largest
+GUESS_STEPS = 3
 LONGEST = 1.0  # a step of a log-gain
 TAILS = 3.0  # deviations, past which the prior's tails are exponential, so that data in other units can overrule it
 MISMATCH = 0.3  # the variance of the log of the factor that a fitted covariance needs, over the channel's true gain
@@ -41,6 +42,16 @@ def white_gain(power: float, noise: float, count: int, centre: float, variance: 
     own = max(power - noise, noise / math.sqrt(count), 1e-30)
     information = count * (own / (own + noise)) ** 2
     return math.log(own) - pull(math.log(own) - centre, variance) / (information + 1 / variance)
+
+
+@kernel
+def white_look(power: float, noise: float, count: int, at: float, variance: float) -> tuple[float, float]:
+    """That likelihood as a Gaussian in log g, expanded `at` a value: its mean, and its precision with `variance` added."""
+    gain = math.exp(at)
+    share = gain / (gain + noise)
+    slope = count * share * (power / (gain + noise) - 1)
+    information = count * share * share + abs(slope) + 1e-30
+    return at + slope / information, information / (1 + information * variance)
 
 
 class Gains(Table):
@@ -81,22 +92,37 @@ class Gains(Table):
         """Whether the rows' gains are to be inferred."""
         return slot.inferring != 0 or self.tap_variances[0] > 0
 
-    def row_prior(self, slot: Slot, row: int) -> tuple[float, float]:
-        """The mean and variance of a row's log-gain, before anything is seen."""
-        tap = row % self.n_taps
-        centre = math.log(slot[self.users][row // self.n_taps] / slot.gain) + self.tap_centres[tap]
-        return centre, self.tap_variances[tap] + self.variance * slot.inferring
-
     def guess(self, slot: Slot, z: Reals, noises: Doubles) -> None:
-        """Start each row's gain from the power of z = h + white noise."""
+        """Start at the mode of each user's gain and its taps', given only the power of z = h + white noise."""
         size, count = 2 * self.likelihood.pilots.width, self.likelihood.adc.n_antennas
-        for i in range(self.n_users * self.n_taps * self.are_free(slot)):
-            centre, variance = self.row_prior(slot, i)
-            gain = math.exp(
-                white_gain(dot(z[i * size :], z[i * size :], size) / count, noises[i], count, centre, variance)
-            )
-            slot[self.rows][i] = slot[self.powers][i] = min(max(gain, FAINTEST), 1 / FAINTEST)
-            slot.m_flops += flops.dot(size)
+        rows, powers = slot[self.rows], slot[self.powers]
+        for u in range(self.n_users * self.are_free(slot)):
+            first, level = u * self.n_taps, math.log(slot[self.users][u] / slot.gain)
+            for i in range(first, first + self.n_taps):
+                powers[i] = dot(z[i * size :], z[i * size :], size) / count
+                variance = self.tap_variances[i - first] + self.variance * slot.inferring
+                rows[i] = white_gain(powers[i], noises[i], count, level + self.tap_centres[i - first], variance)
+            for _ in range(GUESS_STEPS):
+                level = self.guess_step(slot, first, level, noises)
+            for i in range(first, first + self.n_taps):
+                rows[i] = powers[i] = min(max(math.exp(rows[i]), FAINTEST), 1 / FAINTEST)
+            if slot.inferring:
+                slot[self.users][u] = math.exp(level) * slot.gain
+            slot.m_flops += self.n_taps * flops.dot(size)
+
+    def guess_step(self, slot: Slot, first: int, level: float, noises: Doubles) -> float:
+        """Newton's step on a user's log-gain, which it returns, and on those of its taps, which `rows` holds."""
+        logs, powers, count = slot[self.rows][first:], slot[self.powers][first:], self.likelihood.adc.n_antennas
+        slope, precision = -pull(level + math.log(slot.gain) - self.centre, self.variance), 1 / self.variance
+        for tap in range(self.n_taps * slot.inferring):
+            seen, weight = white_look(powers[tap], noises[first + tap], count, logs[tap], self.tap_variances[tap])
+            slope, precision = slope + weight * (seen - level - self.tap_centres[tap]), precision + weight
+        level += slot.inferring * slope / precision
+        for tap in range(self.n_taps):
+            seen, weight = white_look(powers[tap], noises[first + tap], count, logs[tap], self.tap_variances[tap])
+            centre = level + self.tap_centres[tap]
+            logs[tap] = centre + weight * self.tap_variances[tap] * (seen - centre)
+        return level
 
     def user_power(self, slot: Slot, u: int) -> float:
         """The sum over a user's taps."""
@@ -161,7 +187,10 @@ class Gains(Table):
                 share, behind, old = slot[self.powers][i] / power, (rows + i) * size, slot[self.rows][i]
                 penalty, freedom = max(dot(h[i * size :], h[behind:], size), 0.0), slot[messages.freedoms][i]
                 slope, precision = self.row_pull(slot, i)
-                precision += (penalty + freedom) / 2 + share * share * firmness
+                energy = (slot[self.powers][i] - slot[messages.errors][i]) * self.likelihood.adc.n_antennas
+                passed = energy / (energy + slot[messages.noises][i] * freedom + 1e-300)  # tr W² / tr W
+                precision += passed * (penalty + freedom) / 2 + (1 - passed) * abs(penalty - freedom)
+                precision += share * share * firmness
                 move = slot.secant * limited((penalty - freedom - share * own - slope) / precision)
                 slot[self.rows][i] = min(max(old * math.exp(move), FAINTEST), 1 / FAINTEST)
                 scale(old / slot[self.rows][i], h[behind:], h[behind:], size)
