@@ -54,7 +54,8 @@ class Pooled(Linear):
         slot.firmness = moments[0] / (moments[1] * slot[self.state][0])
         self.coupling.solve(slot, slot[self.state][0], variances, noises)
         self.complete(slot, messages, model.adc.n_antennas)
-        for i in range(self.n_rows * (precision <= 0)):  # flat sites leave each sample's own share in its cavity
+        # Flat sites leave each sample's own share in its cavity. To first order that adds tr W to the slope.
+        for i in range(self.n_rows * (precision <= 0 and not slot.wide)):
             gain[SLOPE] -= slot[messages.freedoms][i]
         self.discount(slot, messages)
         slot.e_flops += model.matched_flops

@@ -17,7 +17,7 @@ from fastem_kernels.solver.messages import INFORMATION, LENGTH, SHOWN, SLOPE, Me
 
 AUTO = -1e300  # in place of a gain: infer it. FASTEM_AUTO_GAIN of fastem.h
 FAINTEST = 1e-12  # of a row's gain, in normalised units; and its inverse is the largest
-GUESS_STEPS = 3
+GUESS_STEPS = 3  # Newton steps, which come within the doubt that one pass leaves
 LONGEST = 1.0  # a step of a log-gain
 TAILS = 3.0  # deviations, past which the prior's tails are exponential, so that data in other units can overrule it
 MISMATCH = 0.3  # the variance of the log of the factor that a fitted covariance needs, over the channel's true gain

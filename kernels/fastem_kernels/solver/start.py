@@ -73,7 +73,26 @@ class FromPrior(Start):
     gradient: Scratch
 
     def message(self, slot: Slot, z: Reals, messages: Messages) -> int:
-        """Unknown gains then start from the power of each row."""
+        """Unknown gains then start from the power of each row.
+
+        Signs have one power, so what a weak signal lacks looks like an excess in all rows. Then the pass is made again.
+        """
+        gains, power = self.gains, 1.0
+        for again in range(SEARCH_STEPS if slot.inferring else 1):
+            if again:
+                gains.likelihood.move_gain(slot, power)
+                for i in range(self.linear.n_rows):
+                    slot[gains.rows][i] /= power
+            self.look(slot, z, messages)
+            power = 0.0
+            for u in range(gains.n_users):
+                power += gains.user_power(slot, u) / gains.n_users
+            if math.log(power) > -2 * SETTLED:
+                break
+        return 0
+
+    def look(self, slot: Slot, z: Reals, messages: Messages) -> None:
+        """One pass at the present gains, and new gains from it."""
         linear, gains, noises, size = self.linear, self.gains, slot[messages.noises], 2 * self.linear.width
         fill(z, 0.0, linear.n_rows * size)
         linear.start(slot, z, slot[gains.rows])
@@ -85,7 +104,6 @@ class FromPrior(Start):
             scale(noises[i], z[i * size :], z[i * size :], size)
         slot.m_flops += linear.n_rows * size
         gains.guess(slot, z, noises)
-        return 0
 
 
 class FromEstimate(Start):
