@@ -46,7 +46,7 @@ def white_gain(power: float, noise: float, count: int, centre: float, variance: 
 
 @kernel
 def white_look(power: float, noise: float, count: int, at: float, variance: float) -> tuple[float, float]:
-    """That likelihood as a Gaussian in log g, expanded `at` a value: its mean, and its precision with `variance` added."""
+    """That likelihood as a Gaussian in log g, near `at`: its mean, and its precision with `variance` added."""
     gain = math.exp(at)
     share = gain / (gain + noise)
     slope = count * share * (power / (gain + noise) - 1)
