@@ -11,7 +11,7 @@ from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.solver.messages import SHOWN, SLOPE, Messages
 
-LEAST_NOISE = 0.25  # over τ. One τ for all antennas is wrong for some, and without noise their sites would run away.
+LEAST_NOISE = 0.2  # over τ. One τ for all antennas is wrong for some, and without noise their sites would run away.
 
 
 class Pooled(Linear):

@@ -116,3 +116,16 @@ def test_faint_taps_from_one_direction_keep_their_array_gain(snr_db):
     receiver = fastem.Receiver(fastem.orthogonal_pilots(64, 1, 6)[:, 0], 10 ** (-snr_db / 10), n_taps=6)
     bar = nmse(fastem.Estimator(site.single_gaussian(), receiver, "blmmse"), taps[:100])
     assert nmse(fastem.Estimator(site, receiver), taps[:100]) < bar + 0.1
+
+
+@pytest.mark.parametrize("snr_db", [-10, 0])
+def test_inferred_gains_lose_little_for_weak_users(snr_db):
+    shadowing = 10 ** (np.random.default_rng(0).normal(0, 5, (len(TRAINING), 1, 1)) / 20)
+    shadowed, h = fastem.fit_wideband(TRAINING * shadowing, 8, "toeplitz", max_iter=15), TEST * shadowing[: len(TEST)]
+    receiver = fastem.Receiver(fastem.one_bit_pilots(128, 1, 8)[:, 0], 10 ** (-snr_db / 10), n_taps=8)
+    estimator, r, energies = fastem.Estimator(shadowed, receiver), receiver.observe(h, 1), np.sum(abs(h) ** 2, (1, 2))
+    inferred, known = (
+        10 * np.log10(np.mean(np.sum(abs(estimator(r, gain=gain) - h) ** 2, (1, 2)) / energies))
+        for gain in ("auto", energies / 16 / shadowed.power)
+    )
+    assert inferred < known + 0.4
