@@ -197,7 +197,7 @@ def message_passing(covariance, r, receiver, n_iter=40):
         v @ gram.diagonal().real / len(r),
     )
     for _ in range(n_iter):
-        spread = cavity + max(receiver.noise_var, cavity / 5)
+        spread = cavity + max(receiver.noise_var, 0.15 * cavity)
         deviation = np.sqrt(spread / 2)
         slope, curvature, _ = truncated(
             *((edge - mean.view(float)) / deviation for edge in cells(r, receiver.quantizer))

@@ -11,7 +11,9 @@ from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.solver.messages import SHOWN, SLOPE, Messages
 
-LEAST_NOISE = 0.2  # over τ. One τ for all antennas is wrong for some, and without noise their sites would run away.
+# The least noise, over τ. One τ for all antennas is wrong for some, and without noise their sites would run away.
+# It is most wrong in a first pass, where τ holds the fading of whole channels.
+LEAST_NOISE, FIRST_NOISE = 0.15, 0.25
 
 
 class Pooled(Linear):
@@ -42,7 +44,7 @@ class Pooled(Linear):
         if precision > 0:
             share = self.coupling.solve(slot, precision, variances, noises) / model.adc.n_pilots
             cavity = share / (precision * max(1 - share, 1e-3))
-        noise = self.sites.begin_pass(slot, LEAST_NOISE * cavity, gain)
+        noise = self.sites.begin_pass(slot, cavity * (LEAST_NOISE if precision > 0 else FIRST_NOISE), gain)
         moments = slot[self.sites.moments]
         moments[0] = moments[1] = 1e-300
         for n in range(0, self.width, LANES):

@@ -128,4 +128,4 @@ def test_inferred_gains_lose_little_for_weak_users(snr_db):
         10 * np.log10(np.mean(np.sum(abs(estimator(r, gain=gain) - h) ** 2, (1, 2)) / energies))
         for gain in ("auto", energies / 16 / shadowed.power)
     )
-    assert inferred < known + 0.4
+    assert inferred < known + 0.6

@@ -63,7 +63,8 @@ def test_gains_are_given_or_inferred_and_a_silent_user_stays_silent():
     np.testing.assert_allclose(given_.gain, np.broadcast_to(gain, (100, 4)))
     assert all(fastem.nmse_db(found.h[:, u], h[:, u]) < fastem.nmse_db(given_.h[:, u], h[:, u]) + 1.5 for u in range(3))
     assert np.mean(abs(found.h[:, 3]) ** 2) < 0.03 and abs(given_.h[:, 3]).max() < 1e-6
-    np.testing.assert_allclose(np.log(np.median(found.gain, axis=0)[:3]), np.log(gain[:3]), atol=0.8)
+    errors = np.log(np.median(found.gain, axis=0) / gain)
+    assert abs(errors[:2]).max() < 0.4 and -1.3 < errors[2] < 0  # a gain that is half hidden is weighed down
 
 
 def test_a_single_column_is_the_vector():
