@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 import fastem
+from fastem.estimator import runner_of
 from fastem.priors.path_loss import PathLoss
 from fastem_kernels.numerics import blocks, layout
 from fastem_kernels.numerics.algebra import packed
+from fastem_kernels.runtime.slot import PythonSlot
 from tests import solver_twin, support, twins
 
 
@@ -76,3 +78,17 @@ def test_the_default_stop_is_near_the_fixed_point_and_early(users, snr_db, most)
     r = receiver.observe(h, 1)
     result, converged = fastem.Estimator(prior, receiver).solve(r), fastem.Estimator(prior, receiver, tol=1e-4)(r)
     assert fastem.nmse_db(result.h, h) < fastem.nmse_db(converged, h) + 0.2 and result.n_iter.mean() < most
+
+
+@pytest.mark.parametrize("method", ["map", "ep"])
+def test_a_genie_stays_within_its_workspace(method):
+    test, receiver = fastem.simulate_scm(50, 8, seed=0), support.receiver(4)
+    estimator, r = fastem.Estimator(fastem.GeniePrior(test), receiver, method), receiver.observe(test.h, 0)
+    pipeline, slot, h = runner_of(estimator).pipeline, PythonSlot(real=np.float32, index=49), np.empty(16, np.float32)
+    source = r[49].astype(np.complex64)
+    with np.errstate(all="ignore"):  # uncompiled, every index is checked
+        pipeline.read(slot, source.view(np.uint8).ravel(), 0, *source.strides, 0.5**0.5)
+        pipeline.prepare(slot, receiver.noise_var, np.ones(1))
+        pipeline.select(slot, pipeline.method.window)
+        pipeline.solve(slot, h)
+    assert support.error(h.view(np.complex64), estimator(r)[49]) < 0.01

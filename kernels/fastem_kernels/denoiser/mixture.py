@@ -55,11 +55,13 @@ class Mixture(Table):
         """Keep the best component k, and those that follow it within the window. Overwrites their scores."""
         chosen, weights = slot[self.chosen][row * self.keep :], slot[self.weights][row * self.keep :]
         chosen[0], weights[0], kept, mass, rest = k, 1.0, 1, 1.0, 0.0
-        top, second = scores[k], -math.inf
-        scores[k] = -math.inf
-        for i in range(self.selection.n_components):
-            second = max(second, scores[i])
-        scores[k], slot[self.leads][row] = top, top - second
+        top, second = 0.0, -math.inf
+        if self.selection.n_components > 1:  # a genie's k is that of the observation, and has no score
+            top, scores[k] = scores[k], -math.inf
+            for i in range(self.selection.n_components):
+                second = max(second, scores[i])
+            scores[k] = top
+        slot[self.leads][row] = top - second
         if keep > 1 and top - second < self.window:
             while kept < keep:
                 scores[k] = -math.inf
