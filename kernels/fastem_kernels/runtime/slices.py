@@ -6,6 +6,7 @@ from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar
 
+CONSTANTS = ("LOAD_CONST", "LOAD_COMMON_CONSTANT")  # the second from Python 3.15
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -23,7 +24,7 @@ def _check(function: Callable[..., Any]) -> None:
             valid = step.argval.stop is None and step.argval.step is None and (step.argval.start or 0) >= 0
         elif step.opname in ("BUILD_SLICE", "BINARY_SLICE", "STORE_SLICE"):
             negative = start.opname == "UNARY_NEGATIVE" or (isinstance(start.argval, int) and start.argval < 0)
-            valid = stop.opname == "LOAD_CONST" and stop.argval is None and step.arg != 3 and not negative
+            valid = stop.opname in CONSTANTS and stop.argrepr == "None" and step.arg != 3 and not negative
         else:
             continue
         if not valid:
