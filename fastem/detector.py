@@ -16,6 +16,14 @@ from fastem.storage.atomic import PathLike
 from fastem_kernels.entry.pipeline import BAD_CHANNEL
 
 
+def _contiguous(array: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """The array as a kernel reads it. What overflows is left for the kernel to refuse."""
+    if array.dtype == dtype and array.shape == shape and array.flags.c_contiguous and array.flags.aligned:
+        return array
+    with np.errstate(over="ignore"):
+        return np.require(np.broadcast_to(array, shape), dtype, ["C", "A"])
+
+
 class Detector:
     """Gives the LLRs of QAM symbols behind the receiver's quantizer. Threads may share one, and it pickles.
 
@@ -84,10 +92,8 @@ class Detector:
         variances = None if err_var is None else checks.as_array("err_var", err_var)
         if variances is not None and (variances.shape not in (shape, ()) or variances.dtype.kind not in "iuf"):
             raise ValueError(f"err_var is {variances.dtype}{variances.shape}; expected real {shape}, or a number")
-        with np.errstate(over="ignore"):
-            channels = np.require(given, runner.dtype, ["C", "A"])
-            errors = None if variances is None else np.broadcast_to(variances, shape)
-            errors = None if errors is None else np.require(errors, runner.design.real, ["C", "A"])
+        channels = _contiguous(given, shape, runner.dtype)
+        errors = None if variances is None else _contiguous(variances, shape, runner.design.real)
         noise = (
             [self.receiver.noise_var] * count
             if noise_var is None

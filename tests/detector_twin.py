@@ -12,6 +12,7 @@ from fastem_kernels.solver.detector import (
     FITTED,
     FLATTEST,
     GAIN_PRECISION,
+    NEGLIGIBLE,
     SETTLED,
     SHARPEST,
     TAKEN,
@@ -103,7 +104,7 @@ def propagate(link, shape, q, max_passes):
         p, k = 1 / np.einsum("sii->si", covariance) - precision, mean / np.einsum("sii->si", covariance) - pull
         if WARM_UP <= n_pass < max_passes:
             last, (soft, variance) = soft, denoise(p, k, q)
-            if np.mean((soft - last) ** 2) < SETTLED:
+            if np.mean((soft - last) ** 2) < max(SETTLED, NEGLIGIBLE * variance.mean() / 2):
                 break
             site = np.maximum(np.minimum(1 / np.maximum(variance, 1 / SHARPEST) - p, p), FLATTEST)
             precision, pull = (precision + site) / 2, (pull + soft * (site + p) - k) / 2

@@ -50,7 +50,7 @@ def symbols(n_users: int, n_bits: int, double: bool) -> Fields:
     inversion = sum(3 * k * k + 4 * k + 2 for k in range(size))
     return {
         "condition_flops": LANES * (inversion + 2 * size * size + 3 * size),
-        "answer_flops": LANES * size * (denoise + 12),
+        "answer_flops": LANES * size * (denoise + 13),
         "fit_flops": LANES * (FIT_STEPS * (denoise + 25) + 6),
         "llr_flops": LANES * (weigh + n_bits * (levels + 1 + flops.log(double))),
         "soft_flops": LANES * (n_bits * (flops.exp2(double) + 9) + 3),

@@ -58,7 +58,7 @@ class Detection(Table):
         rows, count, width = link.n_users * link.n_taps, link.n_antennas, link.response.width
         for i in range(rows * count):
             re, im, error = 1.0 * h[2 * i], 1.0 * h[2 * i + 1], 1.0 * err_var[i] if address_of(err_var) else 0.0
-            power, least = power + re * re + im * im + error, min(least, error)
+            power, least = power + (re * re + im * im + error), min(least, error)
         slot.unit = math.sqrt(power / count * self.response * self.response + slot.noise_var)
         if not (slot.unit < math.inf and least == 0):
             return False

@@ -12,6 +12,7 @@ from fastem_kernels.runtime.table import Scratch, Table, virtual
 TAKEN = 0.7  # of the step of the samples' sites; whole steps diverge at high SNR
 WARM_UP = 3  # the pass from which the constellation answers: its errors would last if the messages were still rough
 SETTLED = 1e-4  # a mean squared step of the soft symbols, 37 dB below their power
+NEGLIGIBLE = 0.02  # or this share of their variance, which costs up to 0.03 bit with 64-QAM
 SHARPEST, FLATTEST = 500.0, 0.5  # the precisions of a symbol's posterior and of its site; the prior has 1
 FITTED = 64  # the fewest items from which a user's gain and excess variance are fitted
 FIT_STEPS = 5
@@ -69,7 +70,8 @@ class Detector(Table):
             self.condition(slot, p, k, 1)
             slot.n_passes += 1
             if answering and WARM_UP <= n_pass < self.max_passes:
-                if self.answer(slot, p, k) < SETTLED * 2 * self.link.n_users * self.link.n_items:
+                change, doubt = self.answer(slot, p, k)
+                if change < max(SETTLED * 2 * self.link.n_users * self.link.n_items, NEGLIGIBLE * doubt):
                     break
                 self.condition(slot, p, k, 0)
 
@@ -90,8 +92,12 @@ class Detector(Table):
                 store(k, first + i * LANES, load(mean, i * LANES) * inverse - load(pulls, i * LANES))
         slot.m_flops += link.n_groups * (self.condition_flops + 4 * sending * size * LANES)
 
-    def answer(self, slot: Slot, p: Reals, k: Reals) -> float:
-        """Move the constellation's sites half way, but never past the message's precision. Returns the squared step."""
+    def answer(self, slot: Slot, p: Reals, k: Reals) -> tuple[float, float]:
+        """Move the constellation's sites half way, but never past the message's precision.
+
+        Returns the squared step of the soft symbols, and their variance.
+        """
+        doubt = like(p, 0.0)
         precisions, pulls, soft, change = slot[self.precisions], slot[self.pulls], slot[self.soft], like(p, 0.0)
         for i in range(0, self.link.n_groups * self.link.n_users * COLUMN, LANES):
             own, (mean, variance) = load(p, i), self.constellation.denoise(slot, load(p, i), load(k, i))
@@ -99,10 +105,10 @@ class Detector(Table):
             store(precisions, i, (load(precisions, i) + site) * 0.5)
             store(pulls, i, (load(pulls, i) + mean * (site + own) - load(k, i)) * 0.5)
             step = mean - load(soft, i)
-            change += step * step
+            change, doubt = change + step * step, doubt + variance
             store(soft, i, mean)
         slot.m_flops += self.link.n_groups * self.answer_flops
-        return total(change)
+        return total(change), total(doubt) / 2
 
     @virtual
     def fit(self, slot: Slot, start: int, count: int, u: int) -> None:
