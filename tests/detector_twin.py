@@ -90,7 +90,7 @@ class Ofdm:
         return self.gamma * self.gram, np.einsum("kni,kn->ki", self.a, spectra)
 
 
-def propagate(link, shape, q, max_passes):
+def propagate(link, shape, q, max_passes, snr):
     precision, (pull, mean, soft) = np.ones(shape), np.zeros((3, *shape))
     covariance = identity = np.broadcast_to(np.eye(shape[1]), (*shape, shape[1]))
 
@@ -104,7 +104,7 @@ def propagate(link, shape, q, max_passes):
         p, k = 1 / np.einsum("sii->si", covariance) - precision, mean / np.einsum("sii->si", covariance) - pull
         if WARM_UP <= n_pass < max_passes:
             last, (soft, variance) = soft, denoise(p, k, q)
-            if np.mean((soft - last) ** 2) < max(SETTLED, NEGLIGIBLE * variance.mean() / 2):
+            if np.mean((soft - last) ** 2) < max(SETTLED, NEGLIGIBLE * variance.mean() / 2 / (1 + snr)):
                 break
             site = np.maximum(np.minimum(1 / np.maximum(variance, 1 / SHARPEST) - p, p), FLATTEST)
             precision, pull = (precision + site) / 2, (pull + soft * (site + p) - k) / 2
@@ -129,7 +129,8 @@ def detect(r, h, noise, q, max_passes=10):
     """LLRs (items, U, q) of signs: up to 128 narrowband symbols (S, N), or one OFDM symbol if h has taps."""
     r, h = r.astype(complex), h.astype(complex)
     frames = [(Ofdm, r)] if h.ndim == 3 else [(Narrowband, r[s : s + 16]) for s in range(0, len(r), 16)]
-    messages = [propagate(kind(part, h, noise), (len(part), 2 * len(h)), q, max_passes) for kind, part in frames]
+    snr = np.sum(abs(h) ** 2) / np.sum(noise * np.ones(h.shape[-1]))
+    messages = [propagate(kind(part, h, noise), (len(part), 2 * len(h)), q, max_passes, snr) for kind, part in frames]
     p, k = map(np.concatenate, zip(*messages, strict=True))
     return llrs(*(fit(p, k, q) if len(r) >= FITTED and max_passes > 1 else (p, k)), q)
 

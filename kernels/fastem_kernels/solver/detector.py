@@ -12,7 +12,7 @@ from fastem_kernels.runtime.table import Scratch, Table, virtual
 TAKEN = 0.7  # of the step of the samples' sites; whole steps diverge at high SNR
 WARM_UP = 3  # the pass from which the constellation answers: its errors would last if the messages were still rough
 SETTLED = 1e-4  # a mean squared step of the soft symbols, 37 dB below their power
-NEGLIGIBLE = 0.02  # or this share of their variance, which costs up to 0.03 bit with 64-QAM
+NEGLIGIBLE = 0.08  # or this share of their variance, over 1 + SNR: saturated signs make for many short steps
 SHARPEST, FLATTEST = 500.0, 0.5  # the precisions of a symbol's posterior and of its site; the prior has 1
 FITTED = 64  # the fewest items from which a user's gain and excess variance are fitted
 FIT_STEPS = 5
@@ -61,7 +61,7 @@ class Detector(Table):
     def propagate(self, slot: Slot, p: Reals, k: Reals) -> None:
         """Until the soft symbols of a frame have settled: refit the samples' sites, then the constellation's."""
         size = self.link.n_groups * self.link.n_users * COLUMN
-        answering = self.link.snr(slot) < self.silent_above
+        snr = self.link.snr(slot)
         fill(slot[self.precisions], 1.0, size)
         fill(slot[self.pulls], 0.0, size)
         fill(slot[self.soft], 0.0, size)
@@ -69,9 +69,9 @@ class Detector(Table):
             self.link.refit(slot, n_pass == 1, 1.0 if n_pass == 1 else TAKEN)
             self.condition(slot, p, k, 1)
             slot.n_passes += 1
-            if answering and WARM_UP <= n_pass < self.max_passes:
+            if snr < self.silent_above and WARM_UP <= n_pass < self.max_passes:
                 change, doubt = self.answer(slot, p, k)
-                if change < max(SETTLED * 2 * self.link.n_users * self.link.n_items, NEGLIGIBLE * doubt):
+                if change < max(SETTLED * 2 * self.link.n_users * self.link.n_items, NEGLIGIBLE * doubt / (1 + snr)):
                     break
                 self.condition(slot, p, k, 0)
 
