@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy import empty  # CPython looks up `np.empty` slowly, because NumPy has a module `__getattr__`
 from numpy.typing import ArrayLike, DTypeLike
 
 from fastem.common import checks
@@ -137,7 +138,7 @@ class Estimator:
         which is the default under a prior with path loss. `out` receives the estimates; after an error it may
         hold some of them.
         """
-        h = np.empty(self._shape, self._dtype) if out is None else out
+        h = empty(self._shape, self._dtype) if out is None else out
         if self._single(self._workspace.memory, r, noise_var, gain, h) > 0:
             return h
         return self._run(False, r, out, noise_var, gain)[0]  # batches, and all that needs a message

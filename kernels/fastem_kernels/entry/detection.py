@@ -15,7 +15,7 @@ from fastem_kernels.entry.pipeline import (
 from fastem_kernels.numerics.algebra import fill
 from fastem_kernels.output.observation import PACKED_BITS, split_row
 from fastem_kernels.runtime.memory import Bytes, Doubles, Reals, address_of
-from fastem_kernels.runtime.simd import is_double
+from fastem_kernels.runtime.simd import LANES, is_double, load, rescaled, store
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, virtual
 from fastem_kernels.solver.detector import Detector
@@ -62,12 +62,14 @@ class Detection(Table):
         slot.unit = math.sqrt(power / count * self.response * self.response + slot.noise_var)
         if not (slot.unit < math.inf and least == 0):
             return False
-        factor = self.response / slot.unit
+        factor, given = self.response / slot.unit, count * (address_of(err_var) != 0)
         fill(errors, 0.0, rows * width)
         for row in range(rows):
             planes = slot[self.channel][2 * row * width :]
             slot.e_flops += split_row(h[2 * row * count :], 2, count, factor, planes, planes[width:])
-            for n in range(count * (address_of(err_var) != 0)):
+            for n in range(0, given & -LANES, LANES):
+                store(errors, row * width + n, rescaled(rescaled(load(err_var, row * count + n), factor), factor))
+            for n in range(given & -LANES, given):
                 errors[row * width + n] = err_var[row * count + n] * factor * factor
         return True
 

@@ -12,7 +12,7 @@ from fastem_kernels.runtime.table import Scratch, Table, virtual
 TAKEN = 0.7  # of the step of the samples' sites; whole steps diverge at high SNR
 WARM_UP = 3  # the pass from which the constellation answers: its errors would last if the messages were still rough
 SETTLED = 1e-4  # a mean squared step of the soft symbols, 37 dB below their power
-NEGLIGIBLE = 0.08  # or this share of their variance, over 1 + SNR: saturated signs make for many short steps
+NEGLIGIBLE = 0.12  # or this share of their variance, over 1 + SNR: saturated signs make for many short steps
 SHARPEST, FLATTEST = 500.0, 0.5  # the precisions of a symbol's posterior and of its site; the prior has 1
 FITTED = 64  # the fewest items from which a user's gain and excess variance are fitted
 FIT_STEPS = 5
