@@ -44,13 +44,13 @@ class Detector(Table):
     def detect(self, slot: Slot) -> int:
         """Write the LLRs of the block, on the loaded channel. Returns whether its samples are the quantizer's."""
         link, start, size = self.link, 0, self.link.n_groups * self.link.n_users * COLUMN
-        left = (link.n_frames(slot) + self.span - 1) // self.span
+        left, snr = (link.n_frames(slot) + self.span - 1) // self.span, link.snr(slot)
         while left:
             count = (link.n_frames(slot) - start + left - 1) // left
             for frame in range(count):
                 if not link.read(slot, start + frame):
                     return 0
-                self.propagate(slot, slot[self.p][frame * size :], slot[self.k][frame * size :])
+                self.propagate(slot, snr, slot[self.p][frame * size :], slot[self.k][frame * size :])
             for u in range(link.n_users):
                 if self.max_passes > 1 and (count - 1) * link.n_items + link.count(slot, start + count - 1) >= FITTED:
                     self.fit(slot, start, count, u)
@@ -58,10 +58,9 @@ class Detector(Table):
             start, left = start + count, left - 1
         return 1
 
-    def propagate(self, slot: Slot, p: Reals, k: Reals) -> None:
+    def propagate(self, slot: Slot, snr: float, p: Reals, k: Reals) -> None:
         """Until the soft symbols of a frame have settled: refit the samples' sites, then the constellation's."""
         size = self.link.n_groups * self.link.n_users * COLUMN
-        snr = self.link.snr(slot)
         fill(slot[self.precisions], 1.0, size)
         fill(slot[self.pulls], 0.0, size)
         fill(slot[self.soft], 0.0, size)
