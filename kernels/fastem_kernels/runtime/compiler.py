@@ -178,9 +178,8 @@ def _load(groups: Sequence[Group]) -> None:
     codes: dict[Group, Any] = {}
     for group in groups:
         key = disk.key(f"{[(f.__module__, f.__qualname__, str(signature)) for f, signature in group]}{machine.host()}")
-        if all(
-            str(f.__module__).startswith("fastem_kernels.") for f, _ in group
-        ):  # the key would miss an edit elsewhere
+        # Only our own kernels are cached: the key would miss an edit elsewhere.
+        if all(str(f.__module__).startswith("fastem_kernels.") for f, _ in group):
             keys[group], codes[group] = key, disk.read(key)
         named[group] = {
             f"{entry[0].__qualname__}.{keys.get(group) or next(_serial)}.{i}": entry for i, entry in enumerate(group)

@@ -104,9 +104,8 @@ class Translation:
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], result: Any, fastmath: Any) -> None:
         identity, self.context = core.FunctionIdentity.from_function(function), _context(fastmath)
         self.code = _interpreter()(identity).interpret(core.ByteCode(identity))
-        self.code.generator_info = (
-            None  # of Numba's post-processing, only this is read: no kernel has an object to free
-        )
+        # Of Numba's post-processing, only this is read: no kernel has an object to free.
+        self.code.generator_info = None
         for block in self.code.blocks.values():
             for step in block.find_insts(core.Assign):  # a global would fix the type of the variable that takes it
                 if isinstance(step.value, core.Global) and isinstance(step.value.value, int | float):
