@@ -93,7 +93,7 @@ def prepared(case, method, n_bits=1):
     """A pipeline whose slot has read and selected one observation."""
     receiver, _, r = case.scene(n_bits=n_bits)
     runner = runner_of(fastem.Estimator(case.prior(), receiver, method, threads=1, path="dense"))
-    slot, reading = CompiledSlot(runner.image), (r[0], 0, *r[0].strides, 0.5**0.5)
+    slot, reading = CompiledSlot(runner.image), (0, r[0], 0, 64 * case.n, 64, 0.5**0.5)
     assert slot.call(runner.pipeline, "read", *reading) == slot.call(runner.pipeline, "prepare", 1.0, ONE) == 1
     slot.call(runner.pipeline, "select", 0.0)
     return runner.pipeline, slot, reading
@@ -106,16 +106,17 @@ def test_stage(case, record, stage):
     pipeline, slot, reading = prepared(case, "map")
     z, prior, (out, more) = (
         slot[pipeline.statistic],
-        pipeline.method.rows.mixture.prior,
+        pipeline.method.newton.prior,
         (layout.rows(np.zeros((4, case.n)), np.float32) for _ in "ab"),
     )
+    state = prior.stored_states[prior.n_components * prior.state_size :]  # for the solver's shift
     call = {
         "reading": (pipeline, "read", *reading),
         "statistic": (pipeline, "prepare", 1.0, ONE),
         "selection": (pipeline, "select", 0.0),
         "E-step": (pipeline.likelihood, "e_step", z, out),
-        "E-step with curvature": (pipeline.method.cheap.derivatives, "at", z, out, more),
-        "M-step": (prior, "shrink", 0, prior.filter_shift, more, z, out),
+        "E-step with curvature": (pipeline.method.newton.slope.derivatives, "at", slot.fields["noise"], z, out, more),
+        "M-step": (prior, "shrink", 0, prior.filter_shift, state, z, out),
         "map, all iterations": (pipeline, "solve", out),
     }[stage]
     function, flops = looped(slot, *call)

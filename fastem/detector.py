@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike, DTypeLike
 from fastem.common import checks
 from fastem.common.checks import Array
 from fastem.engine.calls.blocks import BlockRunner, addresses, data_design
-from fastem.engine.cost.blocks import BlockCost, block_cost, typical_block
+from fastem.engine.calls.spent import block_cost, typical_block
+from fastem.engine.cost.blocks import BlockCost
 from fastem.engine.tables.detection import detection_table
 from fastem.model.receiver import Receiver
 from fastem.storage.atomic import PathLike
-from fastem_kernels.entry.pipeline import BAD_CHANNEL
+from fastem_kernels.entry.status import BAD_CHANNEL
 
 
 def _contiguous(array: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:

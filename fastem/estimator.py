@@ -1,29 +1,26 @@
 """The estimator: checks its input, and calls the kernels."""
 
-import math
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy import empty  # CPython looks up `np.empty` slowly, because NumPy has a module `__getattr__`
 from numpy.typing import ArrayLike, DTypeLike
 
 from fastem.common import checks
 from fastem.common.checks import Array
 from fastem.common.choices import MEMORY_LIMIT
-from fastem.engine.calls.batch import Batch, Outputs, check_out, read_batch
+from fastem.engine.calls.caller import Caller, built_in
 from fastem.engine.calls.dispatcher import Dispatcher
 from fastem.engine.calls.native import NativeEstimator
 from fastem.engine.calls.options import Options
 from fastem.engine.calls.runner import Runner
-from fastem.engine.cost.stages import Cost, measured_cost, typical_observations
+from fastem.engine.calls.spent import measured_cost, typical_observations
+from fastem.engine.cost.stages import Cost
 from fastem.model.receiver import Receiver
 from fastem.priors.base import Prior
 from fastem.storage.atomic import PathLike
 from fastem_kernels.entry.pipeline import REPORT
-from fastem_kernels.entry.python_entry import Single
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,13 +92,8 @@ class Estimator:
 
     def __setstate__(self, state: tuple[Prior, Receiver, Options]) -> None:
         self._dispatcher = dispatcher = Dispatcher(*state)
-        runner, self._dtype = dispatcher.runner, dispatcher.dtype
-        self._shape, self._users = (*self.receiver.row_shape, dispatcher.design.n), self.receiver.pilots.shape[1:]
-        # The general path checks a genie's batch, finds gains for tied tables, and shares out the exact selection.
-        direct = not (dispatcher.is_genie or (runner.pipeline.tied and self.prior.path_loss))
-        direct &= runner.whitening is None or runner.threads == 1
-        self._gate, self._workspace = Single(runner.image, self._shape, self._dtype, direct), runner.workspace
-        self._single, self._native = self._gate.call, NativeEstimator(runner)
+        self._caller, self._native = Caller(dispatcher), NativeEstimator(dispatcher.runner)
+        self._call, self._describe = self._caller.built_ins()
 
     @property
     def prior(self) -> Prior:
@@ -123,6 +115,7 @@ class Estimator:
         """How it filters: "dense", "fft" or "low-rank"."""
         return "dense" if self._dispatcher.design.dense else self._dispatcher.design.structure.path
 
+    @built_in
     def __call__(
         self,
         r: ArrayLike,
@@ -138,10 +131,7 @@ class Estimator:
         which is the default under a prior with path loss. `out` receives the estimates; after an error it may
         hold some of them.
         """
-        h = empty(self._shape, self._dtype) if out is None else out
-        if self._single(self._workspace.memory, r, noise_var, gain, h) > 0:
-            return h
-        return self._run(False, r, out, noise_var, gain)[0]  # batches, and all that needs a message
+        return self._call(r, out, noise_var=noise_var, gain=gain)
 
     def solve(
         self,
@@ -152,16 +142,16 @@ class Estimator:
         gain: ArrayLike | None = None,
     ) -> Result:
         """As a call, with the error variance and the course of each estimate."""
-        h = np.empty(self._shape, self._dtype) if out is None else out
-        shape, users, runner = self._shape, self._users, self._dispatcher.runner
+        shape, users, runner = self._caller.shape, self.receiver.pilots.shape[1:], self._dispatcher.runner
+        h = np.empty(shape, self._dispatcher.dtype) if out is None else out
         err_var, gains, report = np.empty(shape, runner.real), np.empty(users), np.empty(runner.report_size, np.int64)
-        if self._single(self._workspace.memory, r, noise_var, gain, h, err_var, gains, report) <= 0:
-            h, (_, err_var, gains, report, _) = self._run(True, r, out, noise_var, gain)
+        if self._describe(r, noise_var, gain, h, err_var, gains, report) <= 0:
+            h, (_, err_var, gains, report, _) = self._caller.run(True, r, out, noise_var, gain)
             leading = h.shape[: -len(shape)]
             err_var, gains = err_var.reshape(h.shape), gains.reshape(leading + users)
             report = report.reshape(*leading, runner.report_size)
-            if self._dispatcher.is_genie:  # it has no components to choose
-                report[..., len(REPORT) :] = 0
+        if self._dispatcher.design.n_components == 1:  # the kernels name a row's own covariance by the row
+            report[..., len(REPORT) :] = 0
         components = report[..., len(REPORT) :].reshape(h.shape[:-1])
         return Result(h, err_var, components, report[..., 0], report[..., 1].astype(bool), gains, report[..., 2:5])
 
@@ -187,33 +177,11 @@ class Estimator:
             raise ValueError(
                 f"method is {self.method!r}, which has no components; expected 'map', 'ep', 'em' or 'blmmse'"
             )
-        batch = self._read(r, noise_var, gain)
+        batch = self._caller.read(r, noise_var, gain)
         outputs = self._dispatcher.runner.outputs("score", len(batch))
         self._dispatcher.run("score", batch, outputs)
         weights = np.exp(outputs.scores - outputs.scores.max(axis=1, keepdims=True))
         return (weights / weights.sum(axis=1, keepdims=True)).reshape(*batch.shape, outputs.scores.shape[1])
-
-    def _read(self, r: ArrayLike, noise_var: Any, gain: Any) -> Batch:
-        return read_batch(
-            r, self.receiver, self._shape[-1], noise_var, self._dispatcher.default_gain if gain is None else gain
-        )
-
-    def _run(self, described: bool, r: ArrayLike, out: Any, noise_var: Any, gain: Any) -> tuple[Array, Outputs]:
-        batch, runner = self._read(r, noise_var, gain), self._dispatcher.runner
-        out = out.numpy() if hasattr(out, "resolve_conj") else out  # a tensor's own memory
-        if out is not None:
-            check_out(out, batch, self._shape, self._dtype)
-        h = out if out is not None and out.flags.carray else np.empty(batch.shape + self._shape, self._dtype)
-        outputs = runner.outputs(
-            "estimate",
-            len(batch),
-            described,
-            np.asarray(h).reshape(len(batch), math.prod(self._shape)).view(runner.real),
-        )
-        self._dispatcher.run("estimate", batch, outputs)
-        if out is not None and h is not out:
-            out[...] = h
-        return (h if out is None else out), outputs
 
     def cost(self, result: Result | None = None) -> Cost:
         """Operations for one observation, and bytes held, by stage.

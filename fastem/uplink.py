@@ -14,12 +14,13 @@ from fastem.engine.calls.batch import read_batch
 from fastem.engine.calls.blocks import BlockRunner, Blocks, addresses, data_design
 from fastem.engine.calls.dispatcher import Dispatcher
 from fastem.engine.calls.options import Options
-from fastem.engine.cost.blocks import BlockCost, block_cost, typical_block
+from fastem.engine.calls.spent import block_cost, typical_block
+from fastem.engine.cost.blocks import BlockCost
 from fastem.engine.tables.detection import detection_table, uplink_table
 from fastem.model.receiver import Receiver, unpack_bits
 from fastem.priors.base import Prior
 from fastem.storage.atomic import PathLike
-from fastem_kernels.entry.pipeline import BAD_OBSERVATION
+from fastem_kernels.entry.status import BAD_OBSERVATION
 
 
 @dataclass(frozen=True, eq=False)

@@ -57,29 +57,41 @@ class Output:
         return np.sum(slope * x + share * (slope**2 - curvature)) / 2, np.sum(curvature * lever**2) / 4
 
 
+def gain_step(prior, t, rows, powers, evidence, penalty, freedom, gains):
+    """Fisher scoring of the common log-gain t, its variance, and MacKay's step of each row's log-gain, (U, L)."""
+    totals, (slope, information) = powers.sum(axis=1, keepdims=True), evidence
+    centre, variance = (
+        prior.path_loss if gains is None else (np.log(gains)[:, None] - prior.fading() / 2, prior.fading())
+    )
+    pulls, t_var = (t + np.log(totals) - centre) / variance, 1 / (information + len(rows) / variance)
+    firmness = 1 / (prior.delays.variances + MISMATCH)
+    excess = penalty - freedom - pulls * powers / totals - (np.log(rows / totals) - prior.delays.centres) * firmness
+    return (slope - pulls.sum()) * t_var, t_var, excess / ((penalty + freedom) / 2 + firmness)
+
+
 def solve(prior, r, receiver, gains=None, n_iter=150, damping=0.4):
-    """The estimate (U, N), each row's error variance, and the gains: inferred under the prior's path loss, or given."""
+    """The estimate (U·L, N), each row's error variance, and the users' gains: inferred under path loss, or given."""
     users, n, output = receiver.n_users, r.shape[1], Output(r, receiver)
-    centre, variance = prior.path_loss if gains is None else (0.0, np.inf)
-    t, t_var, rows = centre, 0.0, np.ones(users) if gains is None else np.array(gains, float)
-    mean, variances = np.zeros((users, n), complex), rows.copy()
+    t, t_var = prior.path_loss[0] if gains is None else 0.0, 0.0
+    rows = np.outer(np.ones(users) if gains is None else gains, prior.delays.profile).ravel()
+    count = len(rows)
+    mean, variances = np.zeros((count, n), complex), rows.copy()
     for sweep in range(n_iter):
-        slope, information = output.refit(*output.posterior(mean, variances), prior.power * np.exp(t), damping)
+        evidence = output.refit(*output.posterior(mean, variances), prior.power * np.exp(t), damping)
         found, covariance = output.posterior(mean, variances)
-        spread = np.einsum("nii->i", covariance).reshape(2, users).sum(axis=0) / n
+        spread = np.einsum("nii->i", covariance).reshape(2, count).sum(axis=0) / n
         noises = 1 / (1 / spread - 1 / variances)
-        z = mean + (found[:, :users].T + 1j * found[:, users:].T - mean) * (1 + noises / variances)[:, None]
-        h, errors = map(np.array, zip(*map(denoise, [prior] * users, z, noises, rows), strict=True))
+        z = mean + (found[:, :count].T + 1j * found[:, count:].T - mean) * (1 + noises / variances)[:, None]
+        h, errors = map(np.array, zip(*map(denoise, [prior] * count, z, noises, rows), strict=True))
         errors = np.minimum(errors, 0.95 * noises)
         mean += damping * (z + (h - z) * (noises / (noises - errors))[:, None] - mean)
         variances += damping * (noises * errors / (noises - errors) - variances)
         powers = np.mean(abs(h) ** 2, axis=1) + errors
-        if gains is None and sweep > 5:
-            pulls, t_var = (t + np.log(powers) - centre) / variance, 1 / (information + users / variance)
-            t += damping * np.clip((slope - pulls.sum()) * t_var, -1, 1)
+        if (gains is None or count > users) and sweep > 5:
             penalty, freedom = (h.conj() * (z - h)).real.sum(axis=1) / noises, n * errors / noises
-            excess = penalty - freedom - pulls - np.log(rows / powers) / MISMATCH
-            rows *= np.exp(damping * np.clip(excess / ((penalty + freedom) / 2 + 1 / MISMATCH), -1, 1))
-    length = np.sqrt(prior.power) * np.exp(t / 2 - 3 * t_var / 8)
+            own, seen, *moments = (x.reshape(users, -1) for x in (rows, powers, penalty, freedom))
+            step, t_var, moves = gain_step(prior, t, own, seen, evidence, *moments, gains)
+            t, rows = t + damping * np.clip(step, -1, 1), rows * np.exp(damping * np.clip(moves.ravel(), -1, 1))
+    length = np.sqrt(prior.power) * np.exp(t / 2 - 3 * t_var / 8 * (gains is None))
     err_var = length**2 * (errors + np.expm1(t_var / 4) * np.mean(abs(h) ** 2, axis=1))
-    return length * h, err_var, np.exp(t) * powers if gains is None else gains
+    return length * h, err_var, np.exp(t) * powers.reshape(users, -1).sum(axis=1) if gains is None else gains

@@ -1,7 +1,7 @@
 """Plain float64 versions of what the kernels compute, written from the formulas and nothing else."""
 
 import numpy as np
-from scipy.special import erfcx, log_ndtr, softmax
+from scipy.special import erfcx, log_ndtr, ndtr, softmax
 
 
 def mills(x):
@@ -243,3 +243,17 @@ def joint_em(covariance, r, receiver, amplitude, tol=1e-3):
         if np.linalg.norm(h - previous) <= tol * np.linalg.norm(previous):
             break
     return h, n_iter
+
+
+def matched_point(covariance, r, receiver):
+    """The root of w (m − G(h)) = C⁻¹h for one user's signs, with the exact G, by damped fixed-point steps."""
+    deviation, a, c = np.sqrt(receiver.noise_var / 2), receiver.pilots, receiver.responses(r.shape[1])
+    signs, h = np.sign(r.astype(complex).view(float)).view(complex), np.zeros(r.shape[1], complex)
+    shift = receiver.noise_var / (np.sum(abs(a) ** 2) * abs(c).max() ** 2)
+    smoother = wiener(covariance, shift)
+    for _ in range(500):
+        x = np.ascontiguousarray(np.outer(a, c * h)).view(float) / deviation
+        weight = np.mean(np.exp(-(x**2) / 2)) / np.sqrt(2 * np.pi) / (2 * np.mean(ndtr(x) * ndtr(-x)))
+        slope = weight * c.conj() * (a.conj() @ (signs - (2 * ndtr(x) - 1).view(complex))) / (2 * deviation)
+        h = smoother @ (h + shift * slope)
+    return h

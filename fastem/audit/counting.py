@@ -8,13 +8,14 @@ import numpy as np
 from fastem.common.checks import Array
 from fastem.engine.calls.blocks import BlockRunner
 from fastem.estimator import Estimator, runner_of
+from fastem_kernels.adc.layouts import COMPLEX64
 from fastem_kernels.numerics.columns import ColumnFft
 from fastem_kernels.numerics.fourier import Fft
-from fastem_kernels.output.observation import COMPLEX64
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES, Vec
 from fastem_kernels.runtime.slot import PythonSlot
 from fastem_kernels.runtime.table import Table
+from fastem_kernels.solver.newton import Steps
 
 
 def _conventional(kind: Any) -> Any:
@@ -37,7 +38,9 @@ CONVENTIONAL = {kind: _conventional(kind) for kind in (Fft, ColumnFft)}
 def by_convention(table: Any) -> Any:
     """A copy of the tables whose FFTs count by convention."""
     values = {field.name: getattr(table, field.name) for field in dataclasses.fields(table)}
-    values |= {name: by_convention(value) for name, value in values.items() if isinstance(value, Table)}
+    values |= {
+        name: by_convention(value) for name, value in values.items() if isinstance(value, Table) and not value.mutable
+    }
     return CONVENTIONAL.get(type(table), type(table))(**values)
 
 
@@ -50,6 +53,7 @@ class Count:
     solver: int
     tallied: int  # what the kernels added up for themselves in this run
     n_iter: int
+    n_steps: int  # of the fast path
 
 
 def count_flops(
@@ -62,16 +66,20 @@ def count_flops(
         np.ascontiguousarray(r, np.complex64),
         np.empty(2 * r.shape[1] * pipeline.likelihood.pilots.n_rows, runner.real),
     )
-    magnitude, noise = abs(float(source[0, 0].real)), noise_var or estimator.receiver.noise_var
+    magnitude, noise = (
+        pipeline.likelihood.adc.level or abs(float(source[0, 0].real)),
+        noise_var or estimator.receiver.noise_var,
+    )
     start = Vec.flops
     with np.errstate(all="ignore"):  # lanes that a selection discards may overflow
-        pipeline.read(slot, source.view(np.uint8).ravel(), COMPLEX64, *source.strides, magnitude)
+        pipeline.read(slot, 0, source.view(np.uint8).ravel(), COMPLEX64, 64 * r.shape[1], 64, magnitude)
         pipeline.prepare(slot, noise, np.full(pipeline.n_users, gain))
         pipeline.select(slot, np.inf if all_components else pipeline.method.window)
         selected = Vec.flops
         pipeline.solve(slot, h)
     tallied = slot.selection_flops + slot.e_flops + slot.m_flops
-    return Count(h[::2] + 1j * h[1::2], selected - start, Vec.flops - selected, tallied, slot.n_iter)
+    n_steps = sum(room.n_steps for room in slot.rooms.values() if isinstance(room, Steps))
+    return Count(h[::2] + 1j * h[1::2], selected - start, Vec.flops - selected, tallied, slot.n_iter, n_steps)
 
 
 def count_block(runner: BlockRunner, *arguments: Any) -> tuple[int, int]:

@@ -3,7 +3,7 @@
 import gc
 import tracemalloc
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from fastem.priors.mixture import GaussianMixture
 
 BYTES_TOLERANCE = 0.05
 NOISE_VAR = 30.0  # the solver then stays in its cheap form, which is the one that sizes alone describe
+FAST_PILOTS, FAST_NOISE_VAR = 24, 2.0  # and with these, one row takes the fast path and makes steps
 SLACK = 2**20  # Python's own objects, and the quantizer's calibration
 
 
@@ -56,6 +57,16 @@ class Setting:
         extras += f", {self.users} users" * (self.users > 1)
         return f"{self.structure}, {self.method}, {self.selection}{extras}, N={self.n}"
 
+    @property
+    def is_fast(self) -> bool:
+        """Whether it is to take the fast path."""
+        return self.method == "map" and self.users == 1
+
+    @property
+    def n_pilots(self) -> int:
+        """P."""
+        return max(self.p, FAST_PILOTS) if self.is_fast else self.p
+
     def prior(self) -> GaussianMixture:
         """Random covariances whose spectra lie between ½ and 3/2."""
         rng, shape = np.random.default_rng(0), (1, self.n)
@@ -76,15 +87,16 @@ class Setting:
         """Orthogonal ones if there are enough."""
         if self.users > self.p:
             return np.exp(2j * np.pi * np.random.default_rng(0).random((self.p, self.users)))
-        return orthogonal_pilots(self.p, self.users) if self.users > 1 else spiral_pilots(self.p)
+        return orthogonal_pilots(self.p, self.users) if self.users > 1 else spiral_pilots(self.n_pilots)
 
     def build(self) -> tuple[Estimator, Array]:
-        """An estimator that runs exactly `n_iter` iterations, and an observation at −15 dB."""
-        quantizer = Quantizer.uniform(self.n_bits, self.users + NOISE_VAR) if self.n_bits > 1 else None
-        receiver = Receiver(self.pilots(), NOISE_VAR, quantizer)
+        """An estimator that runs exactly `n_iter` iterations, or the fast path's own steps; and an observation."""
+        noise_var = FAST_NOISE_VAR if self.is_fast else NOISE_VAR
+        quantizer = Quantizer.uniform(self.n_bits, self.users + noise_var) if self.n_bits > 1 else None
+        receiver = Receiver(self.pilots(), noise_var, quantizer)
         options: dict[str, Any] = {
             "dtype": self.dtype,
-            "tol": 0.0,
+            "tol": None if self.is_fast else 0.0,
             "max_iter": self.n_iter,
             "threads": 1,
             "path": self.path,
@@ -95,7 +107,7 @@ class Setting:
     def predicted(self) -> Any:
         """The cost from sizes alone."""
         return predict_cost(
-            self.n, self.p, self.k, structure=self.structure, method=self.method, selection=self.selection,
+            self.n, self.n_pilots, self.k, structure=self.structure, method=self.method, selection=self.selection,
             n_iter=self.k if self.method == "blmmse" else self.n_iter,
             rank=self.rank if self.structure == "factor" else None,
             n_bits=self.n_bits, dtype=self.dtype, path=self.path, n_users=self.users,
@@ -135,8 +147,9 @@ def _same(name: str, stated: float, found: float, tolerance: float = 0.0) -> Com
 
 def compare_flops(setting: Setting) -> Iterator[Comparison]:
     """The model from sizes, and the compiled kernels' tally, each against the count."""
-    (estimator, r), model = setting.build(), setting.predicted()
+    estimator, r = setting.build()
     count = count_flops(estimator, r, all_components=True)
+    model = (replace(setting, n_iter=count.n_steps) if setting.is_fast else setting).predicted()
     if setting.users == 1:  # several select as they solve
         yield _same(f"{setting}: selection FLOPs from sizes", model.flops["selection"], count.selection)
     yield _same(f"{setting}: all FLOPs from sizes", model.total_flops, count.selection + count.solver)

@@ -8,8 +8,8 @@ import numpy as np
 from fastem.export.products import Output, Product
 from fastem.export.tables import Constants
 from fastem.export.targets import Target
-from fastem_kernels.entry.pipeline import BAD_ARGUMENT, UNSUPPORTED_CPU
 from fastem_kernels.entry.self_test import SelfTest
+from fastem_kernels.entry.status import BAD_ARGUMENT, UNSUPPORTED_CPU
 from fastem_kernels.runtime import machine
 from fastem_kernels.runtime.compiler import LOCK, portable_module
 from fastem_kernels.runtime.memory import ALIGNMENT, Bytes

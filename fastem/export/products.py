@@ -10,14 +10,14 @@ from fastem.common.checks import Array
 from fastem.engine.calls.batch import read_batch
 from fastem.engine.calls.blocks import BlockRunner
 from fastem.engine.calls.dispatcher import Dispatcher
-from fastem.engine.cost.blocks import typical_block
-from fastem.engine.cost.stages import typical_observations
+from fastem.engine.calls.spent import typical_block, typical_observations
 from fastem.model.receiver import Receiver, packed_size
 from fastem.priors.base import Prior
+from fastem_kernels.adc.layouts import COMPLEX64
 from fastem_kernels.entry.c_entry import estimate
-from fastem_kernels.entry.detection import Detection, Uplink
+from fastem_kernels.entry.detection import Detection
 from fastem_kernels.entry.self_test import SelfTest
-from fastem_kernels.output.observation import COMPLEX64
+from fastem_kernels.entry.uplink import Uplink
 
 STOP_SHARE = 0.02  # of the error variance: what one pass more or less may change, under the default stop
 LLR_SHARE = 0.003  # and of the LLRs' energy

@@ -49,7 +49,7 @@ class Description(ABC):
             raise ValueError(f"path is 'dense' for a {type(self).__name__}, whose filters are 'fft'; expected 'auto'")
         return 1, self.n_antennas, Toeplitz, "fft"
 
-    def own_tables(self, real: DTypeLike) -> tuple[Selection, Structure, Root] | None:
+    def own_tables(self, real: DTypeLike, n_rows: int) -> tuple[Selection, Structure, Root] | None:
         """The kernels' tables at unit power, if it gives each observation a Gaussian of its own."""
         return None
 

@@ -75,11 +75,12 @@ class GeniePrior(Prior):
     def at(self, t: int) -> GaussianMixture:
         return GaussianMixture(np.ones(1), Toeplitz(self.array_shape, self.parts.lags[t : t + 1]))
 
-    def own_tables(self, real: DTypeLike) -> tuple[Selection, Structure, Root]:
+    def own_tables(self, real: DTypeLike, n_rows: int) -> tuple[Selection, Structure, Root]:
         parts, n = self.parts.scaled(1 / self.power), self.n_antennas
         columns = parts.columns() if self._shape[0] == 1 else columns_table(None, n)  # a planar root is never asked for
         structure = toeplitz_table(columns, n, real) if self._shape[0] == 1 else parts.table(real)
-        return Genie(n_components=1), structure, PivotedRoot(n_antennas=n, max_rank=root_rank(n), toeplitz=columns)
+        root = PivotedRoot(n_antennas=n, max_rank=root_rank(n), toeplitz=columns)
+        return Genie(n_components=1, n_rows=n_rows), structure, root
 
     def stored_arrays(self) -> dict[str, Any]:
         return {"lags": self.parts.lags}

@@ -61,9 +61,9 @@ class VaePrior(Prior):
         """The real numbers in the network."""
         return int(self._stored["weights"].size + self._stored["positions"].size)
 
-    def own_tables(self, real: DTypeLike) -> tuple[Selection, Structure, Root]:
+    def own_tables(self, real: DTypeLike, n_rows: int) -> tuple[Selection, Structure, Root]:
         n, size, layers = self.n_antennas, n_bins(self.n_antennas), self._stored["layers"]
-        columns, activations = columns_table(None, n), int(layers[:, :2].max()) * (size + 2 * HALO)
+        columns, activations = columns_table(None, n, n_rows), int(layers[:, :2].max()) * (size + 2 * HALO)
         encoder = Encoder(
             n_components=1,
             grid=layout.grid_table(self.array_shape, (1, size), real),

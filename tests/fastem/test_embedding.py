@@ -21,8 +21,8 @@ import fastem
 import fastem_kernels
 from fastem.common.threads import parallel_spans
 from fastem.fitting import transforms
-from fastem_kernels.entry import pipeline
-from fastem_kernels.output import observation
+from fastem_kernels.adc import layouts
+from fastem_kernels.entry import status as statuses
 from fastem_kernels.runtime import compiler
 from tests import support
 from tests.support import PROBE
@@ -178,7 +178,7 @@ def test_the_header_has_the_kernels_codes_and_zero_is_not_success():
         )
     }
     assert codes.pop("INTERNAL_ERROR") == 0 < codes["OK"] and len(codes) == 11
-    assert codes == {name: (vars(pipeline) | vars(observation))[name] for name in codes}
+    assert codes == {name: (vars(statuses) | vars(layouts))[name] for name in codes}
 
 
 @pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
@@ -193,9 +193,9 @@ def test_the_c_functions_results_and_status_codes(dtype):
         )
 
     expected = estimator.solve(R[0])
-    assert call() == pipeline.OK and (h == expected.h).all() and (variance == expected.err_var).all()
-    assert call(r=R[0] * np.nan) == pipeline.BAD_OBSERVATION and call(noise_var=0.0) == pipeline.BAD_NOISE
-    assert call(layout=3) == call(out=None) == pipeline.BAD_ARGUMENT
+    assert call() == statuses.OK and (h == expected.h).all() and (variance == expected.err_var).all()
+    assert call(r=R[0] * np.nan) == statuses.BAD_OBSERVATION and call(noise_var=0.0) == statuses.BAD_NOISE
+    assert call(layout=5) == call(out=None) == statuses.BAD_ARGUMENT
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
@@ -224,7 +224,7 @@ def test_the_c_example_runs_on_its_own_thread_while_python_holds_the_gil(tmp_pat
     status = function(
         native.address, native.context, native.workspace_bytes, bits.ctypes.data, *bits.shape, 20, 1.0, h.ctypes.data
     )
-    assert status == pipeline.OK and (h == estimator(R)).all()
+    assert status == statuses.OK and (h == estimator(R)).all()
 
 
 def test_a_users_njit_loop():
@@ -236,14 +236,14 @@ def test_a_users_njit_loop():
     def loop(r, h, workspace):
         return min([estimate(r[t], 1.0, 1.0, h[t], workspace) for t in range(len(h))])
 
-    assert loop(R, h, native.workspace()) == pipeline.OK and (h == estimator(R[:50])).all()
-    assert loop(R, h, native.workspace()[:9]) == loop(R[:, :4].copy(), h, native.workspace()) == pipeline.BAD_ARGUMENT
+    assert loop(R, h, native.workspace()) == statuses.OK and (h == estimator(R[:50])).all()
+    assert loop(R, h, native.workspace()[:9]) == loop(R[:, :4].copy(), h, native.workspace()) == statuses.BAD_ARGUMENT
 
 
 def test_njit_refuses_a_read_only_output():
     native, h = fastem.Estimator(PRIOR, RECEIVER).native(), np.zeros(20, np.complex64)
     h.flags.writeable = False
-    assert native.jit(R[0], 1.0, 1.0, h, native.workspace()) == pipeline.BAD_ARGUMENT and not h.any()
+    assert native.jit(R[0], 1.0, 1.0, h, native.workspace()) == statuses.BAD_ARGUMENT and not h.any()
 
 
 def test_the_cache_follows_numbas_settings_and_no_jit_is_named():

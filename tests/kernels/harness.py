@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fastem_kernels.numerics import layout
-from fastem_kernels.runtime.image import Image
+from fastem_kernels.runtime.image import HEADER_BYTES, Image
 from fastem_kernels.runtime.slot import CompiledSlot
 
 PRECISIONS = pytest.mark.parametrize(("real", "tolerance"), [(np.float32, 3e-5), (np.float64, 1e-10)])
@@ -12,7 +12,7 @@ PRECISIONS = pytest.mark.parametrize(("real", "tolerance"), [(np.float32, 3e-5),
 
 def slot_for(table, real, **fields):
     slot = CompiledSlot(Image(table, real), **fields)
-    slot.memory[256:] = 255  # NaN, so that a read before a write shows
+    slot.memory[HEADER_BYTES:] = 255  # NaN, so that a read before a write shows
     return slot
 
 

@@ -4,6 +4,7 @@ import pytest
 import fastem
 from fastem.engine.calls.statistics import statistics_of
 from fastem.engine.tables.likelihood import derivatives_table, likelihood_table
+from fastem_kernels.adc.layouts import COMPLEX128
 from fastem_kernels.numerics import layout
 from tests import support, twins
 from tests.kernels.harness import PRECISIONS, blank, from_planes, slot_for
@@ -26,13 +27,13 @@ def test_passes_match_their_twins(real, tolerance, quantizer, n, p, ideal):
     r, h, model = (
         receiver.observe(support.white(2, n), 3),
         support.white(4, n),
-        likelihood_table(receiver, n, 1, 0, real),
+        likelihood_table(receiver, n, 1, real),
     )
-    r[:, receiver.responses(n) == 0] = quantizer.levels[int(quantizer.is_sign)] * (1 + 1j)  # as `admit` takes the dead
+    r[:, receiver.responses(n) == 0] = quantizer.levels[int(quantizer.is_sign)] * (1 + 1j)
     derivatives, adc, response = derivatives_table(model, receiver, real), model.adc, receiver.responses(n)
-    slot, planes = slot_for(derivatives, real, noise=0.05), layout.planes(h, real)
-    slot[adc.samples][:] = layout.planes(r / abs(quantizer.levels).max(), real)
-    assert slot.call(adc, "admit")
+    slot, planes = slot_for(derivatives, real), layout.planes(h, real)
+    slot.call(model, "normalise", 0.05, 1.0)
+    assert slot.call(adc, "read", r.astype(complex), COMPLEX128, 0, 128 * n, 128, abs(quantizer.levels).max())
 
     out, hessian = blank(n, real), blank(n, real, 3)
     slot.call(model, "matched", abs(quantizer.levels).max(), out)
@@ -41,7 +42,7 @@ def test_passes_match_their_twins(real, tolerance, quantizer, n, p, ideal):
     matched = abs(response) ** 2 * h + model.peak * from_planes(out, n)
     assert support.error(matched, twins.e_step(h, r, receiver)) < (coarse if quantizer.is_sign else tolerance)
 
-    slot.call(derivatives, "at", planes, out, hessian)
+    slot.call(derivatives, "at", 0.05, planes, out, hessian)
     gradient, expected = twins.derivatives(h, r, receiver)
     assert support.error(2 * from_planes(out, n), gradient[:n] + 1j * gradient[n:]) < coarse
     blocks = np.r_[expected.diagonal()[:n], expected.diagonal(n), expected.diagonal()[n:]]

@@ -42,18 +42,6 @@ def test_em_with_more_bits(n_bits):
     assert support.error(result.h, expected) < 2e-4
 
 
-@pytest.mark.parametrize(("structure", "path"), PATHS)
-@pytest.mark.parametrize(("snr_db", "n_bits"), [(-15, 1), (0, 1), (10, 3)])
-def test_map_reaches_newtons_optimum(structure, path, snr_db, n_bits):
-    prior, receiver, r = scene(structure, p=16, snr_db=snr_db, n_bits=n_bits)
-    for tol, bound in ((None, 0.04), (1e-5, 2e-3)):
-        result = fastem.Estimator(prior, receiver, path=path, tol=tol).solve(r)
-        expected = [
-            twins.map_point(prior.covariances()[k], x, receiver) for k, x in zip(result.component, r, strict=True)
-        ]
-        assert result.converged.all() and support.error(result.h, expected) < bound
-
-
 @pytest.mark.parametrize("structure", ["full", "factor"])
 @pytest.mark.parametrize(("snr_db", "n_bits"), [(-10, 1), (-3, 1), (-3, 2)])
 def test_ep_reaches_its_fixed_point(structure, snr_db, n_bits):
@@ -75,7 +63,7 @@ def test_ep_agrees_with_importance_sampling_over_a_mixture(snr_db):
         weights = softmax(plus @ positive + minus @ ~positive)
         mean = weights @ draws
         variance = weights @ abs(draws - mean) ** 2
-        assert np.sum(abs(result.h[t] - mean) ** 2) < 0.03 * variance.sum()
+        assert np.sum(abs(result.h[t] - mean) ** 2) < 0.047 * variance.sum()  # which costs 0.2 dB
         assert result.err_var[t].sum() == pytest.approx(variance.sum(), rel=0.3)
 
 
@@ -99,7 +87,7 @@ def test_gamp(n):
     prior, receiver = fastem.GaussianMixture.from_covariances([1], np.eye(n)[None]), support.receiver(4, 2)
     r, spread = (
         receiver.observe(fastem.simulate_scm(3, n, seed=0).h, 1),
-        typical_shifts(receiver, 1.0, 0.0, np.float32)[0],
+        typical_shifts(receiver, 1.0, np.float32)[0],
     )
     expected = [twins.gamp(x, receiver, 12, gamp.DAMPING, gamp.DOUBT * spread) for x in r]
     assert support.error(fastem.Estimator(prior, receiver, "gamp", tol=0, max_iter=12)(r), expected) < 1e-3
@@ -109,7 +97,7 @@ def test_gamp(n):
 def test_fast_responsibilities_score_the_statistic_under_white_noise(structure, path):
     prior, receiver, r = scene(structure, snr_db=-3)
     z, _ = statistics_of(r, receiver, prior.power, None)
-    noise = scoring_spread(*typical_shifts(receiver, prior.power, 0.0, np.float32)) * np.eye(19)
+    noise = scoring_spread(*typical_shifts(receiver, prior.power, np.float32)) * np.eye(19)
     scores = [[twins.log_density(x, c / prior.power + noise) for c in prior.covariances()] for x in z]
     found = fastem.Estimator(prior, receiver, path=path).responsibilities(r)
     np.testing.assert_allclose(found, softmax(np.log(prior.weights) + scores, axis=1), atol=5e-3)

@@ -9,6 +9,7 @@ from fastem.engine.tables.pilots import pilots_table, unit_matrix
 from fastem.estimator import runner_of
 from fastem_kernels.numerics import layout
 from fastem_kernels.pilots.convolution import Convolution
+from fastem_kernels.runtime.slot import CompiledSlot
 from tests import support, twins
 from tests.kernels.harness import PRECISIONS, slot_for
 
@@ -26,7 +27,7 @@ def test_pilots_are_their_matrix(real, tolerance, p, users, taps, shifted):
     slot, h, y = slot_for(table, real), support.white(1, matrix.shape[1], 16), support.white(2, p, 16)
     block, back = layout.planes(0 * y, real), layout.planes(0 * h, real)
     slot.call(table, "apply", layout.planes(h, real), block)
-    slot.call(table, "adjoint", layout.planes(y, real), 16, back)
+    slot.call(table, "adjoint", layout.planes(y, real), back)
     assert support.error(block, layout.planes(matrix @ h, float)) < tolerance
     assert support.error(back, layout.planes(matrix.conj().T @ y, float)) < tolerance
 
@@ -43,7 +44,7 @@ def scene(p, users, snr_db=3, n_bits=1, k=1, n=11, structure="full"):
 def test_the_coupling_inverts():
     prior, receiver, _ = scene(4, 19)
     coupling, matrix = (
-        runner_of(fastem.Estimator(prior, receiver)).pipeline.method.cheap.coupling,
+        runner_of(fastem.Estimator(prior, receiver)).pipeline.method.solver.cheap.coupling,
         unit_matrix(receiver),
     )
     slot, variances, noises = slot_for(coupling, np.float32), np.linspace(0.01, 3, 19), np.empty(19)
@@ -72,6 +73,23 @@ def test_em_is_algorithm_1_with_a_matrix_of_pilots(p, users):
     for t, x in enumerate(receiver.quantizer(r.astype(complex))):
         h, n_iter = twins.joint_em(block_diag(*prior.covariances()[result.component[t]]), x, receiver, gain)
         assert support.error(result.h[t].ravel(), h) < 2e-3 and abs(result.n_iter[t] - n_iter) <= 1
+
+
+def test_em_with_taps_has_one_noise_in_both_steps():
+    """The solver moves the common gain, and so the normalised noise. EM must end at the MAP point of those gains."""
+    prior = fastem.fit_wideband(fastem.simulate_scm(400, 6, 3, seed=0, n_taps=2).h, 1, max_iter=3, path_loss=False)
+    receiver = fastem.Receiver(fastem.one_bit_pilots(16, 1, 2), 0.5, fastem.Quantizer.uniform(3, 8.0), n_taps=2)
+    r = receiver.observe(3 * support.draw(prior, 2)[None] / 2**0.5, 1)  # above its gain of 1
+    estimator = fastem.Estimator(prior, receiver, "em", tol=1e-7, max_iter=9999, dtype=np.complex128)
+    h, runner = estimator(r), runner_of(estimator)
+    slot = CompiledSlot(runner.image)
+    slot.memory[:] = runner.workspace.memory
+    gains = slot.fields["gain"] * slot[runner.pipeline.start.gains.rows]
+    signal, deviation = (receiver.matrix @ h[0]).view(float), np.sqrt(receiver.noise_var / 2)
+    cells = ((edge - signal) / deviation for edge in twins.cells(r, receiver.quantizer))
+    score = twins.truncated(*cells)[0].view(complex) / (2 * deviation)
+    expected = gains[:, None] * (receiver.matrix.conj().T @ score) @ prior.covariances()[0].T
+    assert slot.fields["gain"] > 1.03 and support.error(h[0], expected) < 1e-3
 
 
 @pytest.mark.parametrize(("p", "users"), [(8, 3), (4, 5)])

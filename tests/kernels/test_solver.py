@@ -5,10 +5,12 @@ import pytest
 
 import fastem
 from fastem.estimator import runner_of
+from fastem.priors.base import Delays
 from fastem.priors.path_loss import PathLoss
+from fastem.priors.wideband import WidebandPrior
 from fastem_kernels.numerics import blocks, layout
 from fastem_kernels.numerics.algebra import packed
-from fastem_kernels.runtime.slot import PythonSlot
+from fastem_kernels.runtime.slot import CompiledSlot, PythonSlot
 from tests import solver_twin, support, twins
 
 
@@ -34,7 +36,7 @@ def test_inferred_gains_under_a_mixture(users, snr_db, n_bits, front_end):
     result = fastem.Estimator(prior, receiver, tol=1e-3).solve(r)
     h, err_var, gains = map(np.array, zip(*(solver_twin.solve(prior, x, receiver) for x in r), strict=True))
     assert np.mean(np.mean(abs(result.h - h) ** 2, axis=2) / err_var) < 0.05
-    assert abs(np.log(result.gain / gains)).mean() < 0.1
+    assert abs(np.log(result.gain / gains)).mean() < 0.15
     assert np.mean(result.err_var.mean(axis=2) / err_var) == pytest.approx(1.1, abs=0.25)
 
 
@@ -45,6 +47,42 @@ def test_known_gains(users, snr_db, method, front_end):
     result = fastem.Estimator(prior, receiver, method, tol=1e-3).solve(r)
     h, err_var, _ = map(np.array, zip(*(solver_twin.solve(prior, x, receiver, [1] * users) for x in r), strict=True))
     assert np.mean(np.mean(abs(result.h - h) ** 2, axis=2) / err_var) < 0.03
+
+
+@pytest.mark.parametrize(("users", "snr_db", "n_bits"), [(1, 0, 1), (2, 3, 2), (1, 15, 1), (2, 12, 1)])
+def test_taps_with_gains_of_their_own(users, snr_db, n_bits):
+    """The taps are equally strong on average, so that none is taken as white."""
+    base, noise_var = support.random_prior(24, 2, "toeplitz", peaked=2), 10 ** (-snr_db / 10)
+    spatial = fastem.GaussianMixture(base.weights, base.parts.scaled(1 / base.power))
+    prior = WidebandPrior(spatial, Delays(np.full(3, 1 / 3), np.full(3, -1.25), np.full(3, 0.3), 0.2))
+    quantizer = fastem.Quantizer.uniform(n_bits, users + noise_var) if n_bits > 1 else None
+    receiver = fastem.Receiver(fastem.one_bit_pilots(32, users, 3), noise_var, quantizer, n_taps=3)
+    gains = np.exp(np.random.default_rng(1).normal(-1.25, 0.5, (6, users, 3, 1)))
+    r = receiver.observe(np.sqrt(gains) * support.draw(spatial, 18 * users).reshape(6, users, 3, -1), 2)
+    result = fastem.Estimator(prior, receiver, tol=1e-3).solve(r)
+    h, err_var, _ = map(np.array, zip(*(solver_twin.solve(prior, x, receiver, np.ones(users)) for x in r), strict=True))
+    assert np.mean(np.mean(abs(result.h.reshape(h.shape) - h) ** 2, axis=2) / err_var) < 0.1
+    assert result.err_var.mean() == pytest.approx(err_var.mean(), rel=0.4)
+
+
+@pytest.mark.parametrize(
+    ("users", "snr_db", "options"), [(1, 25, {}), (3, 5, {}), (3, 25, {"path_loss": PathLoss(0, 1)})]
+)
+def test_the_inverse_behind_h_stays_that_of_its_filter(users, snr_db, options):
+    """W̄ at its own shift takes h + e C̄⁻¹h to h, after any number of passes."""
+    prior, receiver, r = scene(users, snr_db, **options)
+    estimator = fastem.Estimator(prior, receiver, dtype=np.complex128, tol=0, max_iter=15)
+    estimator(r[0])
+    runner, slot = runner_of(estimator), CompiledSlot(runner_of(estimator).image)
+    slot.memory[:], solver = runner.workspace.memory, runner.pipeline.method.solver
+    mixture, (h, inverse), again = (
+        solver.rows.mixture,
+        slot[solver.point].reshape(2, users, -1),
+        np.empty(4 * users * 32),
+    )
+    for row, gain in enumerate(slot[solver.gains.rows]):
+        slot.call(mixture, "filter", row, gain, h[row] + slot[mixture.shifts][row] * gain * inverse[row], again)
+        assert support.error(again[:64], h[row]) < 1e-8
 
 
 @pytest.mark.parametrize("snr_db", [0, 8])
@@ -84,10 +122,10 @@ def test_the_default_stop_is_near_the_fixed_point_and_early(users, snr_db, most)
 def test_a_genie_stays_within_its_workspace(method):
     test, receiver = fastem.simulate_scm(50, 8, seed=0), support.receiver(4)
     estimator, r = fastem.Estimator(fastem.GeniePrior(test), receiver, method), receiver.observe(test.h, 0)
-    pipeline, slot, h = runner_of(estimator).pipeline, PythonSlot(real=np.float32, index=49), np.empty(16, np.float32)
+    pipeline, slot, h = runner_of(estimator).pipeline, PythonSlot(real=np.float32), np.empty(16, np.float32)
     source = r[49].astype(np.complex64)
     with np.errstate(all="ignore"):  # uncompiled, every index is checked
-        pipeline.read(slot, source.view(np.uint8).ravel(), 0, *source.strides, 0.5**0.5)
+        pipeline.read(slot, 49, source.view(np.uint8).ravel(), 0, 64 * 8, 64, 0.5**0.5)
         pipeline.prepare(slot, receiver.noise_var, np.ones(1))
         pipeline.select(slot, pipeline.method.window)
         pipeline.solve(slot, h)

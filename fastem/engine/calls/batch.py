@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from fastem.common import checks
 from fastem.common.checks import Array
 from fastem.model.receiver import Receiver, packed_size
-from fastem_kernels.entry import pipeline
-from fastem_kernels.output.observation import COMPLEX64, COMPLEX128, PACKED_BITS
-from fastem_kernels.solver.gain import AUTO
+from fastem_kernels.adc.layouts import COMPLEX64, COMPLEX128, PACKED_BITS
+from fastem_kernels.entry.status import BAD_OBSERVATION
+from fastem_kernels.solver.gains import AUTO
 
 
 @dataclass(frozen=True)
@@ -36,15 +36,15 @@ class Batch:
             self, r=self.r[part], noise_var=self.noise_var[part], gain=self.gain[part], positions=positions[part]
         )
 
-    def addresses(self) -> dict[str, Any]:
-        """Where the kernels find the observations, the noise variances and the gains."""
+    def addresses(self, n: int) -> dict[str, Any]:
+        """Where the kernels find the observations, the noise variances and the gains, for n antennas."""
         packed = self.r.dtype == np.uint8
         return {
             "source": self.r.ctypes.data,
             "layout": PACKED_BITS if packed else COMPLEX64 if self.r.itemsize == 8 else COMPLEX128,
             "stride": self.r.strides[0],
-            "pilot_stride": 0 if packed else self.r.strides[1],
-            "antenna_stride": self.r.strides[-1],
+            "pilot_bits": 2 * n if packed else 8 * self.r.strides[1],
+            "antenna_bits": 2 if packed else 8 * self.r.strides[2],
             "noise_vars": self.noise_var.ctypes.data,
             "noise_stride": self.noise_var.strides[0],
             "gains": self.gain.ctypes.data,
@@ -54,7 +54,7 @@ class Batch:
     def fail(self, t: int, status: int, name: str = "r") -> NoReturn:
         """Explain a kernel's status for observation t."""
         index = [int(i) for i in np.unravel_index(t if self.positions is None else self.positions[t], self.shape)]
-        if status != pipeline.BAD_OBSERVATION:
+        if status != BAD_OBSERVATION:
             gain = "auto" if (self.gain[t] == AUTO).any() else self.gain[t].squeeze()
             raise FloatingPointError(
                 f"the estimate of {name}{index or ''} or its err_var is not finite, with "
@@ -116,6 +116,7 @@ def read_batch(
                 f"or complex (..., {shape[0]}, {n})"
             )
         leading, rows = values.shape[:-1], values.reshape(-1, n_bytes)
+        rows = rows if rows.strides[1] == 1 else rows.copy()
     else:
         if values.dtype.kind != "c":
             raise TypeError(f"{name} has the real or non-numeric dtype {values.dtype}; expected complex values, I + jQ")

@@ -12,13 +12,13 @@ from fastem.common import checks, threads
 from fastem.common.checks import Array
 from fastem.common.choices import DETECTORS
 from fastem.engine.calls.batch import refuse_samples
-from fastem.engine.calls.options import is_double
 from fastem.engine.calls.runner import Workspace
+from fastem.engine.tables.design import is_double
 from fastem.engine.tables.detection import DataDesign
 from fastem.model.ofdm import subcarrier_numbers
 from fastem.model.qam import check_order
 from fastem.model.receiver import Receiver, packed_size
-from fastem_kernels.output.observation import COMPLEX64, COMPLEX128, PACKED_BITS
+from fastem_kernels.adc.layouts import COMPLEX64, COMPLEX128, PACKED_BITS
 from fastem_kernels.runtime.image import HEADER_BYTES, Image
 from fastem_kernels.runtime.slot import fields_of
 from fastem_kernels.runtime.table import Table

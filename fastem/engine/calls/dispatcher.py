@@ -17,7 +17,7 @@ from fastem.engine.tables.pipeline import assemble, check_front_end
 from fastem.model.receiver import Receiver
 from fastem.priors.base import Prior
 from fastem.priors.mixture import GaussianMixture, mixture_of
-from fastem_kernels.solver.gain import AUTO
+from fastem_kernels.solver.gains import AUTO
 
 MAX_REBUILDS = 16
 GAIN_STEP_DB = 3.0

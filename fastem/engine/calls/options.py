@@ -7,20 +7,12 @@ import numpy as np
 
 from fastem.common import checks, threads
 from fastem.common.choices import PATHS, SELECTIONS
-from fastem.engine.tables.design import Design
+from fastem.engine.tables.design import Design, is_double
 from fastem.engine.tables.likelihood import unit_response
 from fastem.engine.tables.methods import METHODS
 from fastem.engine.tables.pilots import PilotSizes
 from fastem.model.receiver import Receiver
 from fastem.priors.base import Prior
-
-
-def is_double(dtype: Any) -> bool:
-    """Check an estimator's dtype."""
-    try:
-        return [np.dtype(np.complex64), np.dtype(np.complex128)].index(np.dtype(dtype)) == 1
-    except (TypeError, ValueError):
-        raise ValueError(f"dtype is {dtype!r}; expected complex64 or complex128") from None
 
 
 @dataclass(frozen=True)

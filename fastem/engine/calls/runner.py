@@ -8,7 +8,8 @@ from fastem.common.checks import Array
 from fastem.common.threads import parallel_map, parallel_spans, spans
 from fastem.engine.calls.batch import Batch, Outputs
 from fastem_kernels.entry import batch as kernels
-from fastem_kernels.entry.pipeline import OK, REPORT, Pipeline
+from fastem_kernels.entry.pipeline import REPORT, Pipeline
+from fastem_kernels.entry.status import OK
 from fastem_kernels.numerics import flops
 from fastem_kernels.runtime.image import Image, methods_of
 from fastem_kernels.runtime.slot import fields_of
@@ -70,7 +71,7 @@ class Runner:
     def _share(self, task: str, batch: Batch, out: Outputs) -> None:
         """Share the observations among the threads."""
         table = kernels.Batch(
-            **batch.addresses(),
+            **batch.addresses(self.pipeline.likelihood.adc.n_antennas),
             context=self.image.address,
             out=out.h.ravel(),
             out_size=out.h.shape[1],

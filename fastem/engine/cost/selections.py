@@ -16,8 +16,11 @@ def selection_cost(design: Design, n_candidates: int) -> Budget:
     if table is selections.fast_table:  # one glance at all components, and an exact score for each candidate
         size, path, grid = math.prod(layout.fft_shape(design.shape)), path_cost(design), len(selections.LOG_SPREAD_GRID)
         return Budget(
-            flops=flops.fft(size) + flops.glance(size, count) + path.scored + n_candidates * path.score,
-            held=(padded(count) + 2) * size * item + 8 * padded(count) * (grid + 1),
+            flops=flops.fft(size)
+            + flops.glance(size, count, design.n_rows == 1)
+            + path.scored
+            + n_candidates * path.score,
+            held=((1 + (design.n_rows == 1)) * padded(count) + 2) * size * item + padded(count) * (grid * item + 8),
             scratch=2 * size * item + 8 * count,
             setup=count * grid * path.factor,
         )

@@ -1,9 +1,8 @@
-"""What the solver costs in its cheap form, as at low SNR with known gains; and the baselines for several rows."""
+"""What the fast path and the solver cost, as at low SNR with known gains; and the baselines for several rows."""
 
 from fastem.engine.cost.budget import Budget, path_cost
 from fastem.engine.tables.design import Design
-from fastem.engine.tables.linear import BLOCK_STEPS
-from fastem.engine.tables.selections import selection_kind
+from fastem.engine.tables.linear import BLOCK_STEPS, COUPLED_STEPS
 from fastem.engine.tables.solver import has_blocks, kept
 from fastem.priors.covariance.factored import posterior_reals, posterior_state
 from fastem_kernels.numerics import flops
@@ -26,6 +25,8 @@ def solver_memory(design: Design, full: bool) -> Budget:
     blocks = (2 + (not design.ideal)) * entries * width + 2 * size + (2 * samples + 4 * rows) * LANES
     if has_blocks(design):
         held, scratch = held + 2 * samples * entries, scratch + blocks
+    if rows == 1 and design.method != "ep":
+        scratch += 29 * width + samples * LANES
     if rows > 1:
         held += coupled * 2 * rows * (rows + 8 * padded(rows) // item)
         scratch, doubles = (
@@ -41,38 +42,59 @@ def solver_memory(design: Design, full: bool) -> Budget:
     return Budget(0, (held + roots) * item, scratch * item + 8 * doubles, setup, 80 * design.n**2)
 
 
+def fast_path_cost(design: Design, n_steps: int) -> tuple[int, Budget]:
+    """The operations of the passes, and the rest: a filter for the start, and one for each step."""
+    width, size, path, memory = design.width, 2 * design.width, path_cost(design), solver_memory(design, False)
+    filtering = path.shrink + flops.combine(size)
+    rest = filtering + path.freedom + flops.dot(size) + n_steps * (filtering + flops.fast_step(width))
+    if design.one_bit and not design.offset:
+        e_flops, rest = 0, rest + size + n_steps * flops.expectation(width, design.ideal)
+    else:
+        e_flops, rest = design.passes.derivatives, rest + n_steps * 8 * width + flops.rescale(size)
+    return e_flops, Budget(rest, memory.held, memory.scratch, memory.setup, memory.transient)
+
+
+def _pooled_pass(design: Design) -> int:
+    """`Pooled.update`, beside the coupling."""
+    return (
+        design.width // LANES * flops.refit_pooled(2 * design.n_pilots * LANES, design.steps.coarse)
+        + design.passes.matched
+    )
+
+
 def _pass_and_steps(design: Design, filters: int) -> tuple[int, int]:
     """One pass, and the rest of an iteration, given the operations of all rows' filters."""
     width, passes, size, samples = design.width, design.passes, 2 * design.n_rows * design.width, 2 * design.n_pilots
-    step = design.steps.coarse
+    step, blocks = design.steps.coarse, width // LANES
     newton = flops.combine(size) + size + filters + flops.newton_step(size)
-    rest = flops.dot(size) + flops.rescale(size)
-    rest += selection_kind(design).filters * design.n_rows * flops.rescale(2 * width)  # has z moved?
+    rest = flops.dot(size) + flops.rescale(size) + design.n_rows * flops.rescale(2 * width)
     if design.n_rows > 1:
         solve, separate = _mixing(design)
-        rest += (design.n_rows > design.n_pilots) * flops.dot(size)
-        update = width // LANES * flops.refit_pooled(samples * LANES, step, design.n_taps > 1) + passes.matched
-        return update + passes.signal + sum(flops.pooled_step(samples * width)), rest + newton + separate + 2 * solve
-    condition, product, curvatures, mode = flops.one_row(width)
-    rest += condition + BLOCK_STEPS * (newton + product + curvatures) + (BLOCK_STEPS - 1) * product
-    if design.method != "ep":
-        return passes.derivatives, rest + mode
-    sites = width // LANES * flops.refit(samples * LANES, step) + flops.site_sums(width, samples, 1, design.ideal)
-    return sites + passes.signal + passes.matched, rest + product + 3 * flops.dot(size)
+        update = _pooled_pass(design) + (design.n_taps > 1) * blocks * flops.gauge(samples * LANES)
+        n_steps = COUPLED_STEPS if design.n_rows > design.n_pilots else 1
+        update += n_steps * (passes.signal + sum(flops.pooled_step(samples * width)))
+        update += (n_steps - 1) * (passes.matched + 2 * samples * width)
+        return update, rest + n_steps * (newton + separate) + 2 * solve
+    condition, product, curvatures = flops.one_row(width)
+    sites = blocks * flops.refit(samples * LANES, step) + flops.site_sums(width, samples, 1, design.ideal)
+    return sites + passes.signal + passes.matched, rest + condition + BLOCK_STEPS * (newton + 2 * product + curvatures)
 
 
 def solver_cost(design: Design, n_iter: int, n_kept: int) -> tuple[int, Budget]:
     """The operations of the passes, and the rest. Each row chooses once, and keeps `n_kept` components."""
-    rows, size, stored = design.n_rows, 2 * design.n_rows * design.width, design.n_rows == 1 and design.method != "ep"
-    path, count = path_cost(design, stored), 1 if stored else min(n_kept, kept(design))
+    if design.n_rows == 1 and design.method != "ep":
+        return fast_path_cost(design, n_iter)
+    rows, size = design.n_rows, 2 * design.n_rows * design.width
+    path, count = path_cost(design, False), min(n_kept, kept(design))
     filters = rows * (count * path.shrink + flops.row_filter(2 * design.width, count))
     each_pass, each_rest = _pass_and_steps(design, filters)
+    each_rest += rows * count * (3 * design.width + LANES if design.dense else path.factor + path.freedom)
     e_flops = n_iter * each_pass
-    m_flops = n_iter * each_rest + filters + rows * count * (path.freedom + (not stored) * path.factor) + 2 * size
+    m_flops = n_iter * each_rest + filters + rows * count * (path.freedom + path.factor) + 2 * size
     if rows > 1:  # the start is a pass with no step
-        e_flops += each_pass - sum(flops.pooled_step(2 * design.n_pilots * design.width))
+        e_flops += _pooled_pass(design) + design.passes.signal
         m_flops += size + _mixing(design)[1] + 2 * flops.dot(size)
-    memory = solver_memory(design, rows == 1 and design.method == "ep")
+    memory = solver_memory(design, rows == 1)
     return e_flops, Budget(m_flops, memory.held, memory.scratch, memory.setup, memory.transient)
 
 

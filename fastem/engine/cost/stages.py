@@ -1,40 +1,28 @@
 """Operations and bytes, by stage: modelled from sizes, or read off an estimator."""
 
-import dataclasses
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from fastem.common import checks
-from fastem.common.checks import Array
 from fastem.common.choices import PATHS, SELECTIONS
-from fastem.engine.calls.dispatcher import Dispatcher
-from fastem.engine.calls.options import is_double
 from fastem.engine.cost.budget import path_cost
 from fastem.engine.cost.methods import method_cost
 from fastem.engine.cost.selections import selection_cost
 from fastem.engine.cost.solver import solver_memory
-from fastem.engine.tables.design import Design
+from fastem.engine.tables.design import Design, is_double
 from fastem.engine.tables.methods import METHODS, method_of
 from fastem.engine.tables.pilots import can_shift
 from fastem.engine.tables.pipeline import selection_of
 from fastem.engine.tables.statistic import LOG_NOISE_GRID, newton_passes
-from fastem.model.receiver import Receiver
-from fastem.priors.base import Prior
 from fastem.priors.covariance import STRUCTURES
 from fastem_kernels.numerics import flops as formulas
 from fastem_kernels.output.statistic import CALIBRATION_ROW
 from fastem_kernels.runtime.image import HEADER_BYTES
 from fastem_kernels.runtime.simd import LANES
-from fastem_kernels.runtime.table import Table
-from fastem_kernels.solver.solver import Solver
 
 STAGES = ("setup", "selection", "e_step", "m_step")
-DRAWS = 64
 
 
 @dataclass(frozen=True)
@@ -78,13 +66,15 @@ class Cost:
 
 def _reading_flops(design: Design) -> int:
     """Unpacking, and the statistic. Antennas past the last whole vector are unpacked as scalars."""
-    admit = 2 * design.n_pilots * design.width * design.steps.admit
-    shared = 2 * design.n_pilots * (design.n & -LANES) + admit
+    if design.one_bit:
+        shared = formulas.read_signs(design.n_pilots * (design.n & -LANES), False, True)
+    else:
+        shared = 2 * design.n_pilots * design.width * design.steps.read
     if design.n_rows > 1:
         return shared
     shared += design.passes.matched
     if design.one_bit and not design.offset:
-        return shared + formulas.desaturated(design.width, design.ideal)
+        return shared + 2 * design.width + formulas.desaturated(design.width, design.ideal)
     passes = newton_passes(design.one_bit, False)
     return shared + passes * design.passes.derivatives + formulas.newton(design.width, passes, design.offset)
 
@@ -101,14 +91,16 @@ def modelled_cost(design: Design, n_iter: int, n_candidates: int) -> Cost:
         held, scratch = held + solver_memory(design, False).held, scratch + solver_memory(design, False).scratch
     if method.solves_at or kind.filters or is_solver or design.n_rows > 1:
         path = path_cost(design, bool(method.solves_at))
-        shifts = (design.n_rows == 1) + bool(method.solves_at) + (method.solves_at == "shift")
+        shifts = (design.n_rows == 1) + bool(method.solves_at)
         setup += count * (path.decompose + shifts * path.factor)
         held += path.held * item + shifts * count * (path.state * item + 8)
         scratch += path.scratch * item
         transient = 16 * (6 * design.n**2 if path.decompose else 3 * count * design.n)
     samples = 2 * design.n_pilots * design.width
-    scratch += (5 * design.width + (samples if design.one_bit else 3 * samples + 5 * design.width)) * item + 8 * count
-    scratch += (2 if design.one_bit else 4) * design.n_pilots * LANES * item
+    scratch += (
+        5 * design.width + (samples // LANES if design.one_bit else 3 * samples + 5 * design.width)
+    ) * item + 8 * count
+    scratch += (4 if design.one_bit else 6) * design.n_pilots * LANES * item
     calibration = (design.one_bit and design.n_rows == 1) * 8 * CALIBRATION_ROW * len(LOG_NOISE_GRID)
     e_bytes = (design.pilots.reals + 4 * design.width) * item + calibration
     n_parameters = count * (1 + design.structure.n_parameters(design.shape, design.rank))
@@ -145,7 +137,8 @@ def predict_cost(
     Three things depend on the data, and are arguments here: the iterations (for "blmmse", the
     filters applied), the components that the fast selection scores exactly (default: all), and
     the eigenvalues above the noise, or a factor analyser's rank (default: N). "map" and "ep"
-    are counted in their form for low SNR and known gains, where each row selects once.
+    are counted in their form for low SNR and known gains, where each row selects once. For one row, the iterations
+    of "map" are the Newton steps of its fast path; signs then need no pass over the samples, and more bits one.
     """
     n, count = checks.count("n_antennas", n_antennas), checks.count("n_components", n_components)
     design = Design(
@@ -165,50 +158,3 @@ def predict_cost(
     )
     candidates = count if n_candidates is None else min(checks.count("n_candidates", n_candidates), count)
     return modelled_cost(design, checks.count("n_iter", n_iter), candidates)
-
-
-def _new_arrays(table: Any, seen: set[int]) -> Iterator[Array]:
-    for value in (getattr(table, field.name) for field in dataclasses.fields(table)):
-        if isinstance(value, np.ndarray | Table) and id(value) not in seen:
-            seen.add(id(value))
-            yield from [value] if isinstance(value, np.ndarray) else _new_arrays(value, seen)
-
-
-def measured_cost(dispatcher: Dispatcher, stage_flops: Array, n_iter: Array) -> Cost:
-    """The operations that the kernels counted, and the arrays that they hold. Set-up is modelled."""
-    if not len(stage_flops):
-        raise ValueError("result is empty; expected at least one estimate")
-    pipeline, model, seen = dispatcher.runner.pipeline, modelled_cost(dispatcher.design, 1, 1), set[int]()
-    # What the selection shares with the solver counts for the solver.
-    solver = getattr(pipeline.method, "solver", pipeline.solver)
-    selection = solver.rows.mixture.selection if isinstance(solver, Solver) else pipeline.selection
-    owners: list[tuple[str, Table]] = [
-        ("e_step", pipeline.likelihood),
-        ("e_step", getattr(pipeline.start, "statistic", pipeline.likelihood)),
-    ]
-    owners += [
-        ("m_step", getattr(selection, "prior", pipeline.likelihood)),
-        ("selection", selection),
-        ("m_step", pipeline),
-    ]
-    held = dict.fromkeys(STAGES, 0) | {"setup": model.bytes["setup"]}
-    for stage, table in owners:
-        held[stage] += sum(array.nbytes for array in _new_arrays(table, seen))
-    flops = dict(zip(STAGES, (model.flops["setup"], *map(round, stage_flops.mean(axis=0).tolist())), strict=True))
-    return Cost(
-        flops, held, dispatcher.runner.image.workspace_bytes, dispatcher.prior.n_parameters, float(n_iter.mean())
-    )
-
-
-def typical_channels(prior: Prior, receiver: Receiver, rng: np.random.Generator) -> Array:
-    """Draws from a mixture, or white channels of the power of another prior."""
-    rows = math.prod(receiver.row_shape)
-    count = max((prior.batch_length or DRAWS) // rows, 1)
-    h = prior.draw(count * rows, rng) * np.sqrt(prior.row_gains(receiver, count, 1.0)).reshape(-1, 1)
-    return h.reshape(count, *receiver.row_shape, -1)
-
-
-def typical_observations(prior: Prior, receiver: Receiver) -> Array:
-    """Observe seeded `typical_channels`."""
-    rng = np.random.default_rng(0)
-    return receiver.observe(typical_channels(prior, receiver, rng), rng)

@@ -4,11 +4,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fastem.model.receiver import Receiver
-from fastem_kernels.adc.base import Adc
+from fastem_kernels.adc.base import Adc, Units
 from fastem_kernels.adc.few_bit import OPEN, FewBit
 from fastem_kernels.adc.one_bit import OffsetOneBit, OneBit
 from fastem_kernels.numerics import flops, layout
 from fastem_kernels.numerics.algebra import padded
+from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.runtime.table import Scratch
 
 
@@ -31,23 +32,26 @@ def adc_table(receiver: Receiver, n: int, real: DTypeLike) -> Adc:
         "offsets": layout.planes(offsets / rms, real) if rms else np.zeros(0, real),
         "live": layout.rows(live, real),
         "first_live": int(live.argmax()),
-        "admit_flops": steps.admit * size,
         "step_flops": steps.step,
         "coarse_flops": steps.coarse,
-        "samples": Scratch(size),
+        "units": Units(),
+        "row": Scratch(2 * receiver.n_pilots * LANES),
     }
     if quantizer.is_sign:
-        return OffsetOneBit(**common, level=0.0, scaled_offsets=Scratch(size)) if rms else OneBit(**common, level=0.0)
+        return (OffsetOneBit if rms else OneBit)(**common, level=0.0, bits=Scratch(size // LANES))
     level = abs(quantizer.levels).max()
     levels = quantizer.levels / level
+    marks = [np.r_[x, 0, (x[1:] + x[:-1]) / 2] for x in (levels, np.arange(len(levels)) - len(levels) // 2)]
     return FewBit(
         **common,
         level=level,
         n_levels=len(levels),
         levels=layout.flat(levels, real),
-        midpoints=layout.flat((levels[1:] + levels[:-1]) / 2, real),
+        marks=layout.flat(marks, real),
         edges=layout.flat(np.r_[-OPEN, quantizer.thresholds / level, OPEN], real),
         tolerance=np.diff(levels).min() / 8,
+        read_flops=steps.read * size,
+        samples=Scratch(size),
         lower=Scratch(size),
         upper=Scratch(size),
     )

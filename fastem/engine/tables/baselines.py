@@ -11,13 +11,11 @@ from fastem_kernels.method.rows import RowsBlmmse, RowsEm, RowsLeastSquares
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.selection.base import Selection
 
-SOLVING = {"tol": -1.0, "max_iter": 100}  # the solver's own stop, when it selects and finds gains for a baseline
-
 
 def _linear(shared: Shared, selection: Selection, fields: Fields) -> Fields:
     """The fields of least squares. Signs are brought to the prior's amplitude, as in the paper's start."""
     inverse = interleaved(np.linalg.pinv(unit_matrix(shared.receiver), 1e-4), shared.real)
-    solver, scale = solver_table(shared, selection, fields | SOLVING), 0.5**0.5 / pilot_norm(shared.receiver)
+    solver, scale = solver_table(shared, selection, -1.0), 0.5**0.5 / pilot_norm(shared.receiver)
     return fields | {"solver": solver, "inverse": inverse, "start_scale": scale}
 
 

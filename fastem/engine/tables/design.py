@@ -1,6 +1,7 @@
 """The sizes and choices that fix an estimator's tables, and so its cost."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,14 @@ from fastem.model.lags import Shape
 from fastem.priors.covariance import Covariances
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import padded
+
+
+def is_double(dtype: Any) -> bool:
+    """Check an estimator's dtype."""
+    try:
+        return [np.dtype(np.complex64), np.dtype(np.complex128)].index(np.dtype(dtype)) == 1
+    except (TypeError, ValueError):
+        raise ValueError(f"dtype is {dtype!r}; expected complex64 or complex128") from None
 
 
 @dataclass(frozen=True)

@@ -8,26 +8,28 @@ from itertools import product
 import numpy as np
 
 from fastem.common.checks import Array
-from fastem.engine.cost import detection as counts
+from fastem.engine.tables import detection_flops as counts
 from fastem.engine.tables.adc import adc_table
 from fastem.engine.tables.likelihood import response_table, unit_response
 from fastem.engine.tables.pilots import pilot_norm
+from fastem.engine.tables.pipeline import solver_of
 from fastem.engine.tables.shared import Fields, rooms
 from fastem.model.qam import pam
 from fastem.model.receiver import Receiver
 from fastem_kernels.denoiser.constellation import Constellation
-from fastem_kernels.entry.detection import Detection, Uplink
+from fastem_kernels.entry.detection import Detection
 from fastem_kernels.entry.pipeline import Pipeline
-from fastem_kernels.linear.aided import Aided
-from fastem_kernels.linear.link import Link
+from fastem_kernels.entry.uplink import Uplink
+from fastem_kernels.linear.link import Block, Link
 from fastem_kernels.linear.narrowband import Narrowband
 from fastem_kernels.linear.ofdm import Ofdm
+from fastem_kernels.method.posterior import Posterior
 from fastem_kernels.numerics import layout
 from fastem_kernels.numerics.algebra import COLUMN, packed, padded
 from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
+from fastem_kernels.solver.aided import Aided
 from fastem_kernels.solver.detector import Detector
-from fastem_kernels.solver.solver import Solver
 from fastem_kernels.solver.start import FromEstimate
 
 MAX_PASSES = 10
@@ -64,6 +66,7 @@ def _link_fields(receiver: Receiver, design: DataDesign, n_items: int) -> Fields
         **rooms(Scratch, n_groups * users * COLUMN, "mean", "natural"),
         **rooms(Scratch, n_groups * packed(2 * users, 0) * LANES, "covariance", "hessian"),
         "response": response_table(receiver, design.n, design.real),
+        "block": Block(),
         "n_antennas": design.n,
         "n_users": users,
         "n_taps": receiver.n_taps or 1,
@@ -81,7 +84,7 @@ def _link_fields(receiver: Receiver, design: DataDesign, n_items: int) -> Fields
 
 
 def _narrowband(receiver: Receiver, design: DataDesign) -> Link:
-    size, samples, levels = 2 * receiver.n_users, 2 * design.n, receiver.quantizer.levels
+    size, samples = 2 * receiver.n_users, 2 * design.n
     adc = adc_table(Receiver(np.ones(design.n), 1.0, receiver.quantizer), LANES, design.real)
     block = "shifts", "signal", "variance", "precisions", "pulls", "means", "scales", "slopes", "curvatures"
     return Narrowband(
@@ -95,7 +98,7 @@ def _narrowband(receiver: Receiver, design: DataDesign) -> Link:
         targets=np.arange(LANES, dtype=np.int64),
         occupancy=1.0,
         period=receiver.n_pilots,
-        filler=levels[0] / abs(levels).max(),
+        rows=DoubleScratch(samples * LANES),
         slope=Scratch(size * padded(design.n)),
     )
 
@@ -172,14 +175,12 @@ def detection_table(receiver: Receiver, design: DataDesign) -> Detection:
 
 def uplink_table(receiver: Receiver, pipeline: Pipeline, detection: Detection, rounds: int) -> Uplink:
     """The aided solver is the first one, in the same memory, with another start and linear part."""
-    solver = pipeline.method
-    assert isinstance(solver, Solver)
+    solver = solver_of(pipeline.method)
     pilots = solver.exact
     aided = Aided(
         n_rows=pilots.n_rows,
         width=pilots.width,
         n_steps=pilots.n_steps,
-        quadratic=False,
         pilots=pilots,
         detector=detection.detector,
         amplitude=pipeline.amplitude * detection.response,
@@ -194,12 +195,24 @@ def uplink_table(receiver: Receiver, pipeline: Pipeline, detection: Detection, r
         pilot_energy=pilot_norm(receiver) ** 2,
     )
     start = FromEstimate(gains=solver.gains, linear=aided, estimate=pipeline.estimate, gradient=solver.gradient)
-    again = dataclasses.replace(solver, start=start, cheap=aided, exact=aided, cheap_below=np.inf, lenience=1.0)
-    second = dataclasses.replace(pipeline, method=again)
+    again = dataclasses.replace(solver, start=start, cheap=aided, exact=aided, cheap_below=np.inf)
+    second = dataclasses.replace(
+        pipeline,
+        method=Posterior(
+            likelihood=solver.likelihood, window=0.0, tol=-1.0, max_iter=pipeline.method.max_iter, solver=again
+        ),
+    )
+    first = dataclasses.replace(
+        pipeline,
+        method=Posterior(
+            likelihood=solver.likelihood, window=0.0, tol=-1.0, max_iter=pipeline.method.max_iter, solver=solver
+        ),
+    )
     return Uplink(
-        first=pipeline,
+        first=first,
         aided=second,
         detection=detection,
+        scoring=solver.scoring,
         rounds=rounds,
         lengths=DoubleScratch(pipeline.n_users),
         factors=aided.factors,

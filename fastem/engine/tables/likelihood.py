@@ -13,6 +13,10 @@ from fastem_kernels.output.likelihood import MAX_NOISE, MIN_NOISE, Derivatives, 
 from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.runtime.table import Scratch
 
+# Of the quantizer's noise floor: 30 dB for each of 16 signs; and 15 dB where the pilots cannot tell the rows apart,
+# because many signs contradict h while rows are taken for each other.
+FLOOR, CONFUSED_FLOOR = 0.3, 10.0
+
 
 def unit_pilots(receiver: Receiver) -> Array:
     """a / ‖a‖, for one row."""
@@ -41,7 +45,7 @@ def response_table(receiver: Receiver, n: int, real: DTypeLike) -> Response:
     )
 
 
-def likelihood_table(receiver: Receiver, n: int, power: float, floor: float, real: DTypeLike) -> Likelihood:
+def likelihood_table(receiver: Receiver, n: int, power: float, real: DTypeLike) -> Likelihood:
     """The likelihood of channels of this power."""
     adc, width, response = adc_table(receiver, n, real), padded(n), unit_response(receiver, n)[0]
     pilots, steps = pilots_table(receiver, width, real), adc_steps(receiver, n, real)
@@ -54,7 +58,7 @@ def likelihood_table(receiver: Receiver, n: int, power: float, floor: float, rea
         ideal=ideal,
         peak=float(powers.max()),
         unit=normalised(receiver, n, power)[0],
-        floor=floor,
+        floor=CONFUSED_FLOOR if pilots.n_rows > adc.n_pilots else FLOOR,
         signal_flops=passes.signal,
         matched_flops=passes.matched,
         e_step_flops=passes.e_step,
@@ -70,5 +74,6 @@ def derivatives_table(likelihood: Likelihood, receiver: Receiver, real: DTypeLik
     return Derivatives(
         likelihood=likelihood,
         products=layout.flat(np.c_[abs(a) ** 2, (a**2).real, (a**2).imag] / 2, real),
+        precision=Scratch(LANES),
         curvatures=Scratch(2 * len(a) * LANES),
     )

@@ -5,17 +5,17 @@ import numpy as np
 from fastem.engine.tables.pilots import interleaved, unit_matrix
 from fastem.engine.tables.shared import Fields, Shared, rooms
 from fastem_kernels.linear.coupling import Coupled, Coupling
-from fastem_kernels.linear.pooled import Pooled
+from fastem_kernels.linear.pooled import Pool, Pooled
 from fastem_kernels.numerics import layout
 from fastem_kernels.numerics.algebra import packed, padded
 from fastem_kernels.output.likelihood import Likelihood
-from fastem_kernels.output.sites import Sites
+from fastem_kernels.output.sites import Evidence, Sites
 from fastem_kernels.runtime.simd import LANES
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 
 ORTHOGONAL = 1e-6  # a coherence that rounding to float32 explains
-BLOCK_STEPS = 3  # Newton steps on the antennas' blocks, which together cost about one pass
-FLOOR = 0.3  # of the quantizer's noise floor: without noise, a covariance that does not fit would shrink h to nothing
+COUPLED_STEPS = 3  # for pilots that couple the rows: one step leaves so much that the sites would chase it
+BLOCK_STEPS = 6  # Newton steps on the antennas' blocks, which together cost about as much as a pass and its sites
 
 
 def sites_table(likelihood: Likelihood) -> Sites:
@@ -26,7 +26,7 @@ def sites_table(likelihood: Likelihood) -> Sites:
         **rooms(Scratch, samples * LANES, "means", "scales", "slopes", "curvatures", "edges"),
         likelihood=likelihood,
         length=samples * LANES,
-        moments=DoubleScratch(2),
+        evidence=Evidence(),
     )
 
 
@@ -50,17 +50,16 @@ def coupling_table(shared: Shared) -> Coupling:
 
 def pooled_table(shared: Shared, sites: Sites) -> Pooled:
     """One variance for all samples."""
-    design, size = shared.design, sites.precisions.size
+    design, size, coupling = shared.design, sites.precisions.size, coupling_table(shared)
     return Pooled(
         **rooms(Scratch, size, "signal", "trial", "last"),
         n_rows=design.n_rows,
         width=design.width,
-        n_steps=1,
-        quadratic=False,
+        n_steps=1 if coupling.orthogonal else COUPLED_STEPS,
         sites=sites,
-        coupling=coupling_table(shared),
+        coupling=coupling,
         size=size,
-        state=DoubleScratch(1),
+        pool=Pool(),
     )
 
 
@@ -78,8 +77,6 @@ def antenna_fields(shared: Shared, sites: Sites, own_marginals: bool = False) ->
         "n_rows": design.n_rows,
         "width": design.width,
         "n_steps": BLOCK_STEPS,
-        "quadratic": False,
-        "floor": FLOOR,
         "sites": sites,
         "spreads": layout.flat(outers * np.where(i == j, 1, 2), shared.real),
         "outers": layout.flat(outers.T, shared.real),

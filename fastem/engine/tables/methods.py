@@ -11,7 +11,7 @@ from fastem.engine.tables.baselines import rows_blmmse_table, rows_em_table, row
 from fastem.engine.tables.design import Design
 from fastem.engine.tables.selections import cholesky
 from fastem.engine.tables.shared import Fields, Shared, rooms
-from fastem.engine.tables.solver import solver_table
+from fastem.engine.tables.solver import posterior_table
 from fastem.model.laws import observation_covariance, sample_variances
 from fastem.model.receiver import Receiver
 from fastem_kernels.method.base import Method
@@ -23,7 +23,7 @@ from fastem_kernels.numerics.algebra import padded
 from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.selection.base import Selection
-from fastem_kernels.solver.solver import SETTLED
+from fastem_kernels.solver.stop import SETTLED
 
 Builder = Callable[[Shared, Selection, Fields], Method]
 
@@ -96,7 +96,6 @@ class MethodKind:
     tol: float | None = 1e-3  # None for the stop that follows from the posterior error
     max_iter: int = 1000
     window: float = 0.0
-    floor: float = 0.0
     solves_at: str | None = None
     selects: bool = True  # for one row
     tied: bool = False  # to the receiver's noise variance
@@ -119,11 +118,11 @@ class MethodKind:
 
 
 METHODS = {
-    "map": MethodKind(solver_table, solver_table, None, 100, solves_at="shift", any_front_end=True),
+    "map": MethodKind(posterior_table, posterior_table, None, 100, solves_at="shift", any_front_end=True),
     "em": MethodKind(em_table, rows_em_table, solves_at="noise", any_front_end=True, slack=0.1),
-    "ep": MethodKind(solver_table, solver_table, None, 200, window=8.0, any_front_end=True, slack=0.3),
+    "ep": MethodKind(posterior_table, posterior_table, None, 200, window=8.0, any_front_end=True, slack=0.3),
     "blmmse": MethodKind(blmmse_table, rows_blmmse_table, window=16.0, tied=True, slack=0.0),
-    "gamp": MethodKind(gamp_table, max_iter=200, floor=1.0, selects=False),
+    "gamp": MethodKind(gamp_table, max_iter=200, selects=False),
     "ls": MethodKind(ls_table, rows_ls_table, selects=False),
 }
 

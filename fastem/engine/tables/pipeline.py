@@ -17,9 +17,10 @@ from fastem.priors.path_loss import UNKNOWN
 from fastem_kernels.entry.pipeline import Pipeline
 from fastem_kernels.method.base import Method
 from fastem_kernels.method.em import LeastSquares
+from fastem_kernels.numerics.algebra import padded
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.selection.base import Selection, Single
-from fastem_kernels.solver.gain import AUTO
+from fastem_kernels.solver.gains import AUTO
 from fastem_kernels.solver.solver import Solver
 from fastem_kernels.solver.start import Start
 
@@ -40,10 +41,10 @@ def check_front_end(design: Design) -> None:
         raise ValueError(f"selection is 'exact', which cannot take {what}; expected 'fast', with 'map', 'ep' or 'em'")
 
 
-def _pipeline(start: Start, selection: Selection, method: Method, solver: Solver | None, **fields: Any) -> Pipeline:
+def _pipeline(start: Start, selection: Selection, method: Method, finder: Method | None, **fields: Any) -> Pipeline:
     rows, width = method.likelihood.pilots.n_rows, method.likelihood.pilots.width
-    mixture = solver.rows.mixture if solver else None
-    reporting = mixture if solver is method or rows > 1 else None
+    mixture = solver_of(finder).rows.mixture if finder else None
+    reporting = mixture if finder is method else None
     scoring = mixture.selection if mixture and rows == 1 else selection
     return Pipeline(
         **fields,
@@ -51,46 +52,52 @@ def _pipeline(start: Start, selection: Selection, method: Method, solver: Solver
         start=start,
         selection=selection,
         method=method,
-        solver=solver or method,
-        needs_solver=solver not in (None, method),
+        solver=finder or method,
+        needs_solver=finder not in (None, method),
         solver_selection=scoring,
         components=reporting.chosen if reporting else DoubleScratch(0),
         component_stride=reporting.keep if reporting else 0,
         statistic=Scratch(2 * rows * width),
         estimate=Scratch(2 * rows * width),
         variance=Scratch(rows * width),
-        scores=DoubleScratch(max(selection.n_components, scoring.n_components)),
+        scores=mixture.scores if mixture else DoubleScratch(padded(selection.n_components)),
         n_users=start.gains.n_users,
         gains=DoubleScratch(start.gains.n_users),
     )
 
 
-def _solver(shared: Shared, kind: MethodKind, method: Method, selection: Selection, tied: bool) -> Solver | None:
+def solver_of(method: Any) -> Solver:
+    """The general solver of a method that has one."""
+    solver: Solver = method.solver
+    return solver
+
+
+def _gain_finder(shared: Shared, kind: MethodKind, method: Method, selection: Selection, tied: bool) -> Method | None:
     """What infers the gains. A method with no use for the prior gets one only where they are inferred by default."""
-    solver: Any = method if isinstance(method, Solver) else getattr(method, "solver", None)
-    if solver or tied or not (kind.selects or shared.prior.path_loss):
-        return solver
+    if hasattr(method, "solver"):
+        return method
+    if tied or not (kind.selects or shared.prior.path_loss):
+        return None
     if not kind.selects:
         fast = selection_kind(dataclasses.replace(shared.design, selection="fast"))
         selection = shared.conditional[0] if shared.conditional else fast.table(shared)
-    solver = METHODS["map"].build(shared, selection)
-    return solver
+    return METHODS["map"].build(shared, selection)
 
 
 def assemble(design: Design, kind: MethodKind, prior: Prior, receiver: Receiver) -> Pipeline:
     """Build every table of an estimator."""
     shared, selecting = (
-        Shared(design, prior, receiver, kind.solves_at, kind.floor, kind.negligible),
+        Shared(design, prior, receiver, kind.solves_at, kind.negligible),
         selection_of(design),
     )
     selection = shared.conditional[0] if kind.selects and shared.conditional else selecting.table(shared)
     method, tied = kind.build(shared, selection), kind.tied or selecting.tied
-    solver = _solver(shared, kind, method, selection, tied)
+    finder = _gain_finder(shared, kind, method, selection, tied)
     return _pipeline(
-        solver.start if solver else statistic_start(shared.gains, receiver, shared.real, prior.adapts),
+        solver_of(finder).start if finder else statistic_start(shared.gains, receiver, shared.real, prior.adapts),
         selection if design.n_rows == 1 else Single(n_components=1),  # several rows choose as they iterate
         method,
-        solver,
+        finder,
         default_gain=AUTO if prior.path_loss and not tied else 1.0,
         noise_var=receiver.noise_var,
         amplitude=prior.power**0.5,
@@ -100,7 +107,7 @@ def assemble(design: Design, kind: MethodKind, prior: Prior, receiver: Receiver)
 
 def front_pipeline(receiver: Receiver, n: int, power: float) -> Pipeline:
     """A float32 pipeline with no prior: the statistic, and A†r."""
-    likelihood = likelihood_table(receiver, n, power, 0.0, np.float32)
+    likelihood = likelihood_table(receiver, n, power, np.float32)
     gains = gains_table(likelihood, receiver, UNKNOWN, ONE_TAP, 1.0)
     start = statistic_start(gains, receiver, np.float32, trained=True)
     method = LeastSquares(likelihood=likelihood, window=0.0, tol=0.0, max_iter=1, start_scale=start_scale(receiver))

@@ -16,14 +16,14 @@ from fastem_kernels.numerics import layout
 from fastem_kernels.numerics.algebra import padded
 from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.runtime.simd import LANES
-from fastem_kernels.runtime.table import DoubleScratch, Scratch
+from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.selection.base import Selection, Single
 from fastem_kernels.selection.exact import Exact, ExactCirculant
 from fastem_kernels.selection.fast import MIN_SPREAD, Fast
 from fastem_kernels.selection.whitening import Whitening
 
 LOG_SPREAD_GRID = np.linspace(np.log(MIN_SPREAD), -np.log(MIN_SPREAD), 41)
-MARGIN = 5.0  # the exact score gains D ± √D over the glance. Its tail is heavy: 3 costs up to 0.07 dB, and 5 under 0.02
+MARGIN = 4.0  # the exact score gains D ± √D over the glance. Its tail is heavy: 3 costs up to 0.07 dB
 
 
 def fast_table(shared: Shared) -> Selection:
@@ -34,20 +34,24 @@ def fast_table(shared: Shared) -> Selection:
     glanced = np.array([design.n * np.log1p(spectra / v).mean(axis=1) for v in spreads])
     interpolation_error = design.n * step**2 / 32
     offsets = shared.log_weights - exact + MARGIN * np.sqrt(np.maximum(glanced - exact, 0)) + interpolation_error
+    panels = layout.rows(spectra.T, float).reshape(spectra.shape[1], -1, LANES).swapaxes(0, 1)
+    own = float(shared.structure.stored_shifts[0]) if shared.structure.n_stored else 0.0
     return Fast(
         n_components=design.n_components,
         prior=shared.structure,
         log_weights=shared.log_weights,
         grid=layout.grid_table(design.shape, shape, shared.real),
-        spectra=layout.flat(
-            layout.rows(spectra.T, float).reshape(spectra.shape[1], -1, LANES).swapaxes(0, 1), shared.real
+        spectra=layout.flat(panels, shared.real),
+        own_spread=own,
+        own_weights=layout.flat(own / (panels + own) if own else [], shared.real),
+        offsets=layout.flat(
+            np.pad(offsets, [(0, 0), (0, -design.n_components % LANES)], constant_values=-1e37), shared.real
         ),
-        offsets=layout.rows(offsets, float),
         grid_start=LOG_SPREAD_GRID[0],
         grid_step=step,
         grid_size=len(spreads),
         periodogram=Scratch(2 * spectra.shape[1]),
-        hopes=DoubleScratch(padded(design.n_components)),
+        hopes=Scratch(padded(design.n_components)),
     )
 
 

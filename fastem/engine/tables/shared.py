@@ -21,7 +21,7 @@ from fastem_kernels.output.likelihood import Likelihood
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.selection.base import Selection
 from fastem_kernels.selection.fast import scoring_spread
-from fastem_kernels.solver.gain import Gains
+from fastem_kernels.solver.gains import Gains, Given
 from fastem_kernels.structure.base import Structure
 from fastem_kernels.structure.root import Root
 
@@ -52,7 +52,7 @@ def gains_table(
         tap_variances=np.array(delays.variances),
         profile=np.array(delays.profile),
         users=DoubleScratch(receiver.n_users),
-        seen=DoubleScratch(receiver.n_users),
+        given=Given(),
     )
 
 
@@ -63,13 +63,13 @@ class Shared:
     """
 
     def __init__(
-        self, design: Design, prior: Prior, receiver: Receiver, solves_at: str | None, floor: float, negligible: float
+        self, design: Design, prior: Prior, receiver: Receiver, solves_at: str | None, negligible: float
     ) -> None:
         self.design, self.prior, self.receiver, self.solves_at = design, prior, receiver, solves_at
-        self.real, self.pilots, self.floor, self.negligible = design.real, unit_pilots(receiver), floor, negligible
+        self.real, self.pilots, self.negligible = design.real, unit_pilots(receiver), negligible
         self.unit, self.noise = normalised(receiver, design.n, prior.power)
         self.law = law_of(receiver.quantizer, self.unit)
-        self.likelihood = likelihood_table(receiver, design.n, prior.power, floor, self.real)
+        self.likelihood = likelihood_table(receiver, design.n, prior.power, self.real)
 
     @cached_property
     def gains(self) -> Gains:
@@ -86,7 +86,7 @@ class Shared:
     @cached_property
     def conditional(self) -> tuple[Selection, Structure, Root] | None:
         """The tables of a prior that brings its own selection."""
-        return self.prior.own_tables(self.real)
+        return self.prior.own_tables(self.real, self.design.n_rows)
 
     @cached_property
     def covariances(self) -> Covariances:
@@ -106,10 +106,10 @@ class Shared:
             return self.conditional[1]
         if self.design.n_rows > 1:  # each row has a shift of its own
             return self._filters(None)
-        spread, shift = typical_shifts(self.receiver, self.prior.power, self.floor, self.real)
+        spread, shift = typical_shifts(self.receiver, self.prior.power, self.real)
         solving = {"noise": self.noise / self.likelihood.peak, "shift": shift, None: None}[self.solves_at]
         shifts = [scoring_spread(spread, shift)] + [solving or 0.0] * bool(solving)
-        return with_states(self._filters(solving), self.real, shifts + [spread] * (self.solves_at == "shift"))
+        return with_states(self._filters(solving), self.real, shifts)
 
     def _filters(self, shift: float | None) -> Structure:
         if self.design.dense:

@@ -7,16 +7,20 @@ from numpy.typing import DTypeLike
 
 from fastem.common.checks import Array
 from fastem.engine.tables.likelihood import derivatives_table, likelihood_table, unit_pilots, unit_response
+from fastem.engine.tables.pilots import interleaved
 from fastem.model.laws import BussgangLaw, law_of, observation_covariance
 from fastem.model.quantizer import Quantizer
 from fastem.model.receiver import Receiver
+from fastem_kernels.adc.layouts import COMPLEX128
+from fastem_kernels.adc.one_bit import OneBit
 from fastem_kernels.numerics import flops, layout
-from fastem_kernels.output.likelihood import Likelihood
-from fastem_kernels.output.statistic import Desaturated, Newton, Statistic
+from fastem_kernels.output.likelihood import MAX_NOISE, MIN_NOISE, Likelihood
+from fastem_kernels.output.statistic import CALIBRATION_ROW, Desaturated, Newton, Statistic
+from fastem_kernels.runtime.bits import BIT_VALUES
 from fastem_kernels.runtime.image import Image
 from fastem_kernels.runtime.slot import CompiledSlot
-from fastem_kernels.runtime.table import Scratch
-from fastem_kernels.solver.gain import Gains
+from fastem_kernels.runtime.table import DoubleScratch, Scratch
+from fastem_kernels.solver.gains import Gains
 from fastem_kernels.solver.start import FromStatistic
 
 LOG_NOISE_GRID = np.linspace(np.log(1e-6), np.log(300.0), 36)
@@ -77,8 +81,8 @@ def statistic_table(likelihood: Likelihood, receiver: Receiver, real: DTypeLike,
     """The cheapest statistic that serves this front end."""
     adc, width, pilots = likelihood.adc, likelihood.pilots.width, unit_pilots(receiver)
     response = unit_response(receiver, adc.n_antennas)[0]
-    if not adc.level and not adc.offset:
-        return Desaturated(
+    if type(adc) is OneBit:
+        table = Desaturated(
             likelihood=likelihood,
             flops=flops.desaturated(width, bool(likelihood.ideal)),
             calibration=_calibration(pilots.tobytes()),
@@ -86,7 +90,17 @@ def statistic_table(likelihood: Likelihood, receiver: Receiver, real: DTypeLike,
             grid_step=LOG_NOISE_GRID[1] - LOG_NOISE_GRID[0],
             grid_size=len(LOG_NOISE_GRID),
             powers=layout.rows(abs(response) ** 2, real),
+            own_noise=min(max(receiver.noise_var / likelihood.unit / likelihood.unit, MIN_NOISE), MAX_NOISE),
+            own_row=np.empty(CALIBRATION_ROW),
+            row=DoubleScratch(CALIBRATION_ROW),
+            signs=adc,
+            weights=interleaved(pilots / np.sqrt(2 * len(pilots)), real),
+            all_positive=interleaved((1 + 1j) * pilots.conj().sum(keepdims=True) / np.sqrt(2 * len(pilots)), real),
+            bit_factors=layout.flat(-2 / BIT_VALUES, real),
+            matched=Scratch(2 * width),
         )
+        table.interpolate(table.own_noise, table.own_row)
+        return table
     n_passes = newton_passes(not adc.level, trained)
     return Newton(
         likelihood=likelihood,
@@ -107,20 +121,21 @@ def statistic_start(gains: Gains, receiver: Receiver, real: DTypeLike, trained: 
     return FromStatistic(gains=gains, statistic=statistic_table(gains.likelihood, receiver, real, trained))
 
 
-def typical_shifts(
-    receiver: Receiver, power: float, floor: float, real: DTypeLike, gain: float = 1.0
-) -> tuple[float, float]:
+def typical_shifts(receiver: Receiver, power: float, real: DTypeLike, gain: float = 1.0) -> tuple[float, float]:
     """The `spread` and `shift` that the statistic finds in a white channel of this power and gain."""
     rng, n = np.random.default_rng(0), receiver.n_antennas or PROBE_ANTENNAS
     if receiver.response is not None:  # its phases change no distribution, and so must not change this draw
         receiver = receiver.replace(response=abs(receiver.response))
-    likelihood = likelihood_table(receiver, n, power, floor, real)
+    likelihood = likelihood_table(receiver, n, power, real)
     statistic = statistic_table(likelihood, receiver, real, False)
     r = receiver.observe(
         rng.standard_normal((*receiver.row_shape, 2 * n)).view(complex) * np.sqrt(gain * power / 2), rng
     )
-    slot = CompiledSlot(Image(statistic, real), noise_var=receiver.noise_var)
-    slot[likelihood.adc.samples][:] = layout.planes(r / abs(receiver.quantizer.levels).max(), real)
-    slot.call(likelihood, "set_gain", gain)
+    slot, adc = CompiledSlot(Image(statistic, real)), likelihood.adc
+    slot.call(
+        adc, "read", np.ascontiguousarray(r, complex), COMPLEX128, 0, 128 * n, 128, abs(receiver.quantizer.levels).max()
+    )
+    slot.call(likelihood, "normalise", receiver.noise_var, gain)
+    slot.call(statistic, "gather")
     slot.call(statistic, "form", np.empty(2 * likelihood.pilots.width, real))
     return float(slot.fields["spread"]), float(slot.fields["shift"])

@@ -67,7 +67,7 @@ def dense_cost(n: int, count: int, rank: int, double: bool, filtered: bool, mirr
         freedom=width + LANES,
         score=padded(rank) // LANES * (panel + flops.scored_panel(double)) + LANES,
         scored=mirror,
-        state=width,
+        state=width + LANES,
         held=count * (width + (2 + filtered) * (1 if mirrored else 2) * width**2),
         scratch=(9 if mirrored else 5) * width,
         factor=flops.gains(width, double),
@@ -93,7 +93,7 @@ def dense_table(
             filters[part] = layout.panels((vectors * (values / (values + filter_shift))) @ adjoint, real)
     rooms: dict = {name: Scratch(2 * width) for name in ("mirrored", "entered") if mirrored}
     return (Mirrored if mirrored else Dense)(
-        **common_fields(covariances.n, covariances.powers(), width, real),
+        **common_fields(covariances.n, covariances.powers(), width + LANES, real),
         **rooms,
         eigenvalues=eigenvalues,
         analysis=analysis,

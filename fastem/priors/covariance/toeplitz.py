@@ -28,11 +28,11 @@ def levinson_flops(n: int) -> int:
     return sum(8 * padded(m) + 2 * LANES + 16 * padded(m + 1) for m in range(1, n))
 
 
-def columns_table(columns: Array | None, n: int) -> toeplitz.Columns:
-    """Stored first columns, or room for one that comes with each observation."""
+def columns_table(columns: Array | None, n: int, n_own: int = 0) -> toeplitz.Columns:
+    """Stored first columns, or room for `n_own` that come with each observation."""
     plane = padded(n) + LANES
     stored = np.zeros(0) if columns is None else layout.planes(columns, np.float64, plane)
-    own = DoubleScratch(2 * plane if columns is None else 0)
+    own = DoubleScratch(2 * plane * n_own)
     return toeplitz.Columns(plane=plane, n_stored=0 if columns is None else len(columns), stored=stored, own=own)
 
 

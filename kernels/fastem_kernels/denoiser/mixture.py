@@ -6,7 +6,6 @@ from fastem_kernels.denoiser.mixing import absorb
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import combine, dot, fill, scale
 from fastem_kernels.runtime.memory import Doubles, Reals
-from fastem_kernels.runtime.simd import LANES, load, store
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, virtual
 from fastem_kernels.selection.base import Selection, argmax
@@ -29,8 +28,6 @@ class Mixture(Table):
     window: float  # how far below the best score a component still counts
     shifts: DoubleScratch
     counts: DoubleScratch  # 0 for a row that is taken as white
-    whites: DoubleScratch  # the weight of a white prior, which stands for the components that were left out
-    leads: DoubleScratch  # of the best score over the next
     chosen: DoubleScratch  # (rows, keep), as are the next two
     weights: DoubleScratch
     states: Scratch
@@ -39,79 +36,70 @@ class Mixture(Table):
     variance: Scratch
 
     @virtual
-    def select(self, slot: Slot, row: int, z: Reals, noise: float, gain: float, keep: int) -> None:
+    def select(self, slot: Slot, row: int, z: Reals, noise: float, gain: float) -> None:
         """Score the components on z, which has this noise, and keep the best."""
-        spent, index, scores = slot.m_flops, slot.index, slot[self.scores]
+        spent, scores, spread = slot.m_flops, slot[self.scores], noise / gain
         scale(1 / math.sqrt(gain), z, slot[self.single], 2 * self.width)
-        slot.spread = slot.shift = noise / gain
-        slot.index = index * self.n_rows + row  # a genie has a covariance for each row
-        k = self.selection.choose(slot, slot[self.single], self.window if keep > 1 else 0.0, scores)
+        k = self.selection.choose(slot, row, slot[self.single], spread, spread, self.window * (self.keep > 1), scores)
         slot.selection_flops += slot.m_flops - spent + 2 * self.width
-        slot.m_flops, slot.index = spent, index
-        self.adopt(slot, row, k, scores, keep)
+        slot.m_flops = spent
+        self.adopt(slot, row, k, scores)
 
     @virtual
-    def adopt(self, slot: Slot, row: int, k: int, scores: Doubles, keep: int) -> None:
+    def adopt(self, slot: Slot, row: int, k: int, scores: Doubles) -> None:
         """Keep the best component k, and those that follow it within the window. Overwrites their scores."""
         chosen, weights = slot[self.chosen][row * self.keep :], slot[self.weights][row * self.keep :]
-        chosen[0], weights[0], kept, mass, rest = k, 1.0, 1, 1.0, 0.0
-        top, second = 0.0, -math.inf
-        if self.selection.n_components > 1:  # a genie's k is that of the observation, and has no score
-            top, scores[k] = scores[k], -math.inf
-            for i in range(self.selection.n_components):
-                second = max(second, scores[i])
-            scores[k] = top
-        slot[self.leads][row] = top - second
-        if keep > 1 and top - second < self.window:
-            while kept < keep:
-                scores[k] = -math.inf
-                k = argmax(scores, self.selection.n_components)
-                if not scores[k] > top - self.window:
-                    break
-                chosen[kept], weights[kept] = k, math.exp(scores[k] - top)
-                kept, mass = kept + 1, mass + weights[kept]
-            for i in range(self.selection.n_components * (kept == keep)):
-                rest += math.exp(scores[i] - top) if i != k and scores[i] > top - self.window else 0.0
+        if self.keep > 1:  # else k may stand for the row, and have no score
+            k = argmax(scores, self.selection.n_components)
+        chosen[0], weights[0], kept, mass, top = k, 1.0, 1, 1.0, scores[k] if self.keep > 1 else 0.0
+        while kept < self.keep:
+            scores[k] = -math.inf
+            k = argmax(scores, self.selection.n_components)
+            if not scores[k] > top - self.window:
+                break
+            chosen[kept], weights[kept] = k, math.exp(scores[k] - top)
+            kept, mass = kept + 1, mass + weights[kept]
         for i in range(kept):
             weights[i] /= mass
-        slot[self.counts][row], slot[self.whites][row] = kept, max((rest - mass) / (rest + mass), 0.0)
+        slot[self.counts][row] = kept
 
-    @virtual
     def skip(self, slot: Slot, row: int) -> None:
         """Take a row as white."""
-        slot[self.counts][row], slot[self.whites][row], slot[self.chosen][row * self.keep] = 0.0, 1.0, 0.0
-        slot[self.leads][row] = 0.0
+        slot[self.counts][row] = slot[self.chosen][row * self.keep] = 0.0
 
     @virtual
     def factor(self, slot: Slot, row: int, shift: float) -> float:
         """Prepare the row's filters for this shift, and return tr W̄."""
         shift = slot[self.shifts][row] = max(shift, SHARPEST)
-        count, white, freedom = int(slot[self.counts][row]), slot[self.whites][row], 0.0
+        count, freedom = int(slot[self.counts][row]), 0.0
         for i in range(row * self.keep, row * self.keep + count):
             k, state = int(slot[self.chosen][i]), slot[self.states][i * self.prior.state_size :]
-            self.prior.restore(slot, k, shift, state)
+            self.prior.factor(slot, k, shift, state)
             freedom += slot[self.weights][i] * self.prior.freedom(slot, k, shift, state)
-        return (1 - white) * freedom + white * self.prior.n_antennas / (1 + shift)
+        return freedom if count else self.prior.n_antennas / (1 + shift)
+
+    def freedom(self, slot: Slot, row: int, shift: float) -> float:
+        """tr W̄ at another shift. The filters stay."""
+        shift, count, freedom = max(shift, SHARPEST), int(slot[self.counts][row]), 0.0
+        for i in range(row * self.keep, row * self.keep + count):
+            freedom += slot[self.weights][i] * self.prior.freedom_at(slot, int(slot[self.chosen][i]), shift)
+        return freedom if count else self.prior.n_antennas / (1 + shift)
 
     def shrink(self, slot: Slot, row: int, i: int, x: Reals, y: Reals) -> None:
         """y ← W x for a row's i-th component."""
         k, state = int(slot[self.chosen][row * self.keep + i]), (row * self.keep + i) * self.prior.state_size
         self.prior.shrink(slot, k, slot[self.shifts][row], slot[self.states][state:], x, y)
 
-    def leading(self, slot: Slot, row: int, x: Reals, y: Reals) -> None:
-        """y ← W x for a row's best component, or for a white prior if it has none."""
-        if slot[self.counts][row]:
-            self.shrink(slot, row, 0, x, y)
-        else:
-            scale(1 / (1 + slot[self.shifts][row]), x, y, 2 * self.width)
-            slot.m_flops += 2 * self.width
-
     @virtual
     def filter(self, slot: Slot, row: int, gain: float, x: Reals, y: Reals) -> float:
         """y ← W̄ x, with C̄⁻¹y behind it, past all rows. Returns the variance between components, Σ p_k ‖W_k x − y‖²."""
         size, count, single, between = 2 * self.width, int(slot[self.counts][row]), slot[self.single], 0.0
         weights, inverse = slot[self.weights][row * self.keep :], 1 / (slot[self.shifts][row] * gain)
-        self.leading(slot, row, x, y)
+        if count:
+            self.shrink(slot, row, 0, x, y)
+        else:
+            scale(1 / (1 + slot[self.shifts][row]), x, y, size)
+            slot.m_flops += size
         mass = weights[0]
         for i in range(1, count):
             self.shrink(slot, row, i, x, single)
@@ -119,13 +107,8 @@ class Mixture(Table):
             between += dot(single, single, size) * weights[i] * mass / (mass + weights[i])
             mass += weights[i]
             combine(1.0, y, weights[i] / mass, single, y, size)
-        white = slot[self.whites][row]
-        if count and white:
-            combine(1 / (1 + slot[self.shifts][row]), x, -1.0, y, single, size)
-            between = (between + dot(single, single, size) * white) * (1 - white)
-            combine(1.0, y, white, single, y, size)
         combine(inverse, x, -inverse, y, y[self.n_rows * size :], size)
-        slot.m_flops += flops.row_filter(size, count + (count > 0 and white > 0))
+        slot.m_flops += flops.row_filter(size, count)
         return between
 
     @virtual
@@ -134,7 +117,7 @@ class Mixture(Table):
         width, shift, mass, count = self.width, slot[self.shifts][row], 0.0, int(slot[self.counts][row])
         variance, mean = slot[self.variance], slot[self.variance][self.width :]
         fill(mean, 0.0, 2 * width)
-        fill(out, 0.0, width)
+        fill(out, 0.0 if count else noise / (1 + shift), width)
         for i in range(count):
             entry = row * self.keep + i
             k, weight = int(slot[self.chosen][entry]), slot[self.weights][entry]
@@ -143,13 +126,3 @@ class Mixture(Table):
             self.shrink(slot, row, i, z, slot[self.single])
             mass += weight
             absorb(weight / mass, slot[self.single], variance, mean, out, width)
-        fill(variance, noise / (1 + shift), width)
-        scale(1 / (1 + shift), z, slot[self.single], 2 * width)
-        absorb(slot[self.whites][row], slot[self.single], variance, mean, out, width)
-
-    def add_bias(self, slot: Slot, h: Reals, out: Reals) -> None:
-        """After `error`: add each antenna's squared distance of h from the mean."""
-        width, mean = self.width, slot[self.variance][self.width :]
-        for n in range(0, width, LANES):
-            re, im = load(h, n) - load(mean, n), load(h, width + n) - load(mean, width + n)
-            store(out, n, load(out, n) + re * re + im * im)

@@ -1,17 +1,16 @@
 """Loops over the observations of a batch, one for each thing that Python asks of a pipeline."""
 
-from fastem_kernels.entry.pipeline import OK, REPORT, as_pipeline
-from fastem_kernels.output.observation import first_magnitude, interleave
+from fastem_kernels.entry.pipeline import REPORT, as_pipeline
+from fastem_kernels.entry.status import OK
 from fastem_kernels.runtime.memory import Doubles, Ints, Reals, as_bytes, as_doubles
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Table, virtual
-from fastem_kernels.selection.base import argmax
 
 REPORTED = len(REPORT)
 
 
 class Batch(Table):
-    """T observations in the caller's memory, and arrays with a row for each. Strides are in bytes.
+    """T observations in the caller's memory, and arrays with a row for each. A `stride` is in bytes.
 
     Each loop takes observations [start, stop). It returns OK, or the status of the first that
     fails, whose position is then `slot.index`.
@@ -21,8 +20,8 @@ class Batch(Table):
     source: int
     layout: int
     stride: int
-    pilot_stride: int
-    antenna_stride: int
+    pilot_bits: int
+    antenna_bits: int
     noise_vars: int  # the address of float64 (T,)
     noise_stride: int
     gains: int  # and of float64 (T, users)
@@ -39,10 +38,10 @@ class Batch(Table):
     @virtual
     def load(self, slot: Slot, t: int) -> int:
         """Read and prepare observation t."""
-        pipeline, slot.index = as_pipeline(self.context, self), t
-        sign = first_magnitude(pipeline.likelihood.adc, as_bytes(self.source), self.layout, self.antenna_stride)
-        source = as_bytes(self.source + t * self.stride)
-        status = pipeline.read(slot, source, self.layout, self.pilot_stride, self.antenna_stride, sign)
+        pipeline, source = as_pipeline(self.context, self), as_bytes(self.source + t * self.stride)
+        adc = pipeline.likelihood.adc
+        level = adc.scale_of(as_bytes(self.source), self.layout, adc.first_live * self.antenna_bits)
+        status = pipeline.read(slot, t, source, self.layout, self.pilot_bits, self.antenna_bits, level)
         if status != OK:
             return status
         noise_var = as_doubles(self.noise_vars + t * self.noise_stride)[0]
@@ -57,9 +56,7 @@ class Batch(Table):
             if status != OK:
                 return status
             if count:
-                for k in range(count):
-                    slot[pipeline.scores][k] = self.scores[t * count + k]
-                slot.component = argmax(slot[pipeline.scores], count)
+                pipeline.adopt(slot, self.scores[t * count :], count)
             else:
                 pipeline.select(slot, pipeline.method.window)
             status = pipeline.solve(slot, self.out[t * size :])
@@ -92,7 +89,7 @@ class Batch(Table):
             status = self.load(slot, t)
             if status != OK:
                 return status
-            interleave(as_pipeline(self.context, self).likelihood.adc, slot, self.out[t * self.out_size :])
+            as_pipeline(self.context, self).likelihood.adc.interleave(slot, self.out[t * self.out_size :])
         return OK
 
     @virtual

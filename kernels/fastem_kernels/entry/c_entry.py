@@ -5,7 +5,9 @@ from typing import Any
 import numba
 from numba import types
 
-from fastem_kernels.entry.pipeline import BAD_ARGUMENT, NOT_FINITE, Pipeline
+from fastem_kernels.adc.layouts import is_aligned, sample_bits
+from fastem_kernels.entry.pipeline import Pipeline
+from fastem_kernels.entry.status import BAD_ARGUMENT, NOT_FINITE
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Bytes, Doubles, Flat, Reals, address_of
 from fastem_kernels.runtime.simd import is_double
@@ -18,10 +20,8 @@ def checked_run(
     pipeline: Pipeline, slot: Slot, r: Bytes, layout: int, noise_var: float, h: Reals, err_var: Reals
 ) -> int:
     """Check the pointers to the data, and estimate at the gains in the workspace."""
-    if not (address_of(r) and address_of(h) and 0 <= layout <= 2):
-        return BAD_ARGUMENT
-    step, real = 1 if layout == 2 else 8 << layout, 8 if is_double(h) else 4
-    if address_of(r) & ((step - 1) >> 1) or (address_of(h) | address_of(err_var)) & (real - 1):
+    step, real = sample_bits(layout), 8 if is_double(h) else 4
+    if not (is_aligned(r, layout) and address_of(h)) or (address_of(h) | address_of(err_var)) & (real - 1):
         return BAD_ARGUMENT
     status = pipeline.run(slot, r, layout, (step * pipeline.likelihood.adc.n_antennas, step), noise_var, h)
     return NOT_FINITE if status > 0 and address_of(err_var) and not pipeline.error(slot, err_var) else status

@@ -2,22 +2,19 @@
 
 import math
 
+from fastem_kernels.adc.layouts import CODES_INT16, COMPLEX64, PACKED_BITS
+from fastem_kernels.entry.status import BAD_ARGUMENT, BAD_NOISE, BAD_OBSERVATION, NOT_CONVERGED, NOT_FINITE, OK
 from fastem_kernels.method.base import Method
+from fastem_kernels.numerics.interleaved import join_row
 from fastem_kernels.output.likelihood import Likelihood
-from fastem_kernels.output.observation import COMPLEX64, PACKED_BITS, first_magnitude, join_row, unpack
 from fastem_kernels.runtime.memory import Bytes, Doubles, Ints, Reals
 from fastem_kernels.runtime.simd import is_double
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, table_view, virtual
-from fastem_kernels.selection.base import Selection
-from fastem_kernels.solver.gain import AUTO
+from fastem_kernels.selection.base import Selection, argmax
+from fastem_kernels.solver.gains import AUTO
 from fastem_kernels.solver.start import Start
 
-# The status codes of fastem.h. None is 0, which is what a C callback returns if it fails.
-OK, NOT_CONVERGED = 1, 2
-BAD_OBSERVATION, BAD_NOISE, BAD_ARGUMENT, NOT_FINITE = -1, -2, -3, -4
-UNSUPPORTED_CPU, SELF_TEST_FAILED = -5, -6  # of an export
-BAD_CHANNEL = -7  # of a detector
 REPORT = ("n_iter", "converged", "selection", "e_step", "m_step")
 
 
@@ -47,9 +44,11 @@ class Pipeline(Table):
     def run(
         self, slot: Slot, source: Bytes, layout: int, strides: tuple[int, int], noise_var: float, out: Reals
     ) -> int:
-        """All the steps below, for one observation at `gains`. The pilots' and antennas' strides are in bytes."""
-        slot.index, sign = 0, first_magnitude(self.likelihood.adc, source, layout, strides[1])
-        status = self.read(slot, source, layout, strides[0], strides[1], sign)
+        """All the steps below, for one observation at `gains`. The pilots' and antennas' strides are in bits."""
+        adc = self.likelihood.adc
+        status = self.read(
+            slot, 0, source, layout, strides[0], strides[1], adc.scale_of(source, layout, adc.first_live * strides[1])
+        )
         if status == OK:
             status = self.prepare(slot, noise_var, slot[self.gains])
         if status != OK:
@@ -58,17 +57,13 @@ class Pipeline(Table):
         return self.solve(slot, out)
 
     @virtual
-    def read(self, slot: Slot, source: Bytes, layout: int, pilot_stride: int, antenna_stride: int, sign: float) -> int:
-        """Take in the samples of one observation. `sign` is the magnitude of a one-bit sample."""
-        adc = self.likelihood.adc
-        if not COMPLEX64 <= layout <= PACKED_BITS or (layout == PACKED_BITS and adc.level != 0):
+    def read(self, slot: Slot, index: int, source: Bytes, layout: int, pitch: int, step: int, level: float) -> int:
+        """Take in the samples of this observation of a batch. `level` is the physical value of a sample of 1."""
+        adc, slot.index = self.likelihood.adc, index
+        if not COMPLEX64 <= layout <= CODES_INT16 or (layout == PACKED_BITS and adc.level != 0):
             return BAD_ARGUMENT
-        level = adc.level if adc.level else sign
-        if not 0 < level < math.inf:
-            return BAD_OBSERVATION
-        slot.selection_flops = slot.e_flops = slot.m_flops = 0
-        unpack(adc, slot, source, layout, pilot_stride, antenna_stride, level)
-        return OK
+        slot.selection_flops = slot.e_flops = slot.m_flops = slot.n_passes = 0
+        return OK if 0 < level < math.inf and adc.read(slot, source, layout, 0, pitch, step, level) else BAD_OBSERVATION
 
     @virtual
     def prepare(self, slot: Slot, noise_var: float, gains: Doubles) -> int:
@@ -81,9 +76,7 @@ class Pipeline(Table):
                 return BAD_NOISE
         if not 0 < noise_var < math.inf or (self.tied and noise_var != self.noise_var):
             return BAD_NOISE
-        slot.noise_var, slot.inferring, slot.length_variance = noise_var, int(inferring), 0.0
-        if not self.start.gains.begin(slot, gains):
-            return BAD_OBSERVATION
+        self.start.gains.begin(slot, noise_var, gains)
         self.start.prepare(slot, slot[self.statistic])
         return OK
 
@@ -91,11 +84,19 @@ class Pipeline(Table):
     def select(self, slot: Slot, window: float) -> None:
         """Score the components, at the gains that the solver finds if the method cannot."""
         z, scores = slot[self.statistic], slot[self.scores]
-        if slot.inferring and self.needs_solver:
-            slot.component = self.solver_selection.choose(slot, z, self.solver.window, scores)
+        if self.needs_solver and self.start.gains.inferring(slot):
+            slot.component = self.solver_selection.choose(
+                slot, 0, z, slot.spread, slot.shift, self.solver.window, scores
+            )
             self.solver.solve(slot, z, scores, slot[self.estimate])
             self.prepare(slot, slot.noise_var, slot[self.start.gains.users])
-        slot.component = self.selection.choose(slot, z, window, scores)
+        slot.component = self.selection.choose(slot, 0, z, slot.spread, slot.shift, window, scores)
+
+    def adopt(self, slot: Slot, scores: Doubles, count: int) -> None:
+        """Take these scores in place of `select`."""
+        for k in range(count):
+            slot[self.scores][k] = scores[k]
+        slot.component = argmax(scores, count)
 
     @virtual
     def solve(self, slot: Slot, out: Reals) -> int:
@@ -133,11 +134,10 @@ class Pipeline(Table):
         scale, limit, finite = self.amplitude * math.sqrt(slot.gain), (1e308 if is_double(h) else 3e38), True
         for _ in range(self.likelihood.pilots.n_rows):
             for n in range(self.likelihood.adc.n_antennas):
-                doubt = slot.length_variance * (h[n] * h[n] + h[width + n] * h[width + n])
-                value = (variance[n] + doubt) * scale * scale
+                value = variance[n] * scale * scale
                 out[n] = value
                 finite &= value < limit
-            h, variance, out = h[2 * width :], variance[width:], out[self.likelihood.adc.n_antennas :]
+            variance, out = variance[width:], out[self.likelihood.adc.n_antennas :]
         return int(finite)
 
 

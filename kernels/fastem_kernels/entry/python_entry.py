@@ -1,11 +1,11 @@
 """The way into a pipeline from Python, for one observation: a built-in function that checks its own arguments.
 
-An estimate takes microseconds, so checks in Python would be a large part of it. The objects are read through the
-layouts of CPython's and NumPy's C interfaces; `is_readable` tests those first.
+An estimate takes microseconds, so even one frame of Python would be a large part of it.
 """
 
 import ctypes
 import sys
+import threading
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -14,61 +14,49 @@ import numba
 import numpy as np
 from numba import types
 
-from fastem_kernels.entry.pipeline import BAD_ARGUMENT, Pipeline, as_pipeline
-from fastem_kernels.output.observation import COMPLEX64, COMPLEX128, PACKED_BITS
-from fastem_kernels.runtime.compiler import callback, kernel
+from fastem_kernels.adc.layouts import COMPLEX64, COMPLEX128, PACKED_BITS
+from fastem_kernels.entry.objects import (
+    ALIGNED,
+    BITS,
+    BODY,
+    CONTIGUOUS,
+    DATA,
+    DOUBLES,
+    FLAGS,
+    ITEMS,
+    NDIM,
+    NUMBERS,
+    SHAPE,
+    SINGLES,
+    STRIDES,
+    WRITABLE,
+    code_of,
+    dtype_code,
+    is_readable,
+    new_array_function,
+    python_function,
+)
+from fastem_kernels.entry.pipeline import Pipeline, as_pipeline
+from fastem_kernels.entry.status import BAD_ARGUMENT
+from fastem_kernels.runtime.compiler import callback
 from fastem_kernels.runtime.image import Image
-from fastem_kernels.runtime.memory import Flat, Ints, as_bytes, as_doubles, as_ints, as_reals, call_c
+from fastem_kernels.runtime.memory import Flat, Ints, address_of, as_bytes, as_doubles, as_ints, as_reals, call_c
 from fastem_kernels.runtime.slot import Slot, as_slot
-from fastem_kernels.runtime.table import Table, table_view
-from fastem_kernels.solver.gain import AUTO
+from fastem_kernels.runtime.table import Table, table_view, virtual
+from fastem_kernels.solver.gains import AUTO
 
-BODY = object.__basicsize__ // 8  # words before an object's own; the last of them is its type
-DATA, NDIM, SHAPE, STRIDES, DTYPE, FLAGS = (BODY + i for i in (0, 1, 2, 3, 5, 6))  # of an array
-CONTIGUOUS, ALIGNED, WRITABLE = 0x1, 0x100, 0x400
-FASTCALL = 0x80
-AUTO_NAME = sys.intern("auto")  # so every such literal is this object
-
-
-@kernel
-def dtype_code(array: Ints) -> int:
-    """The kind, the character and the byte order of an array's dtype."""
-    return as_ints(array[DTYPE])[BODY + 1] & 0xFFFFFF
-
-
-def code_of(dtype: Any) -> int:
-    """What `dtype_code` finds."""
-    dtype = np.dtype(dtype)
-    return int.from_bytes((dtype.kind + dtype.char + dtype.byteorder).encode(), "little")
-
-
-SINGLES, DOUBLES, BITS, NUMBERS = map(code_of, (np.complex64, np.complex128, np.uint8, np.float64))
-
-
-def _holds(item: float, value: float) -> bool:
-    return bool(as_ints(id(item))[BODY - 1] == id(type(item)) and as_doubles(id(item))[BODY] == value)
-
-
-@cache
-def is_readable() -> bool:
-    """Whether objects lie in memory as this module takes them to."""
-    probe, number = np.zeros((3, 10), np.complex64)[:, ::2], 2.5
-    if sys.implementation.name != "cpython" or sys.maxsize < 2**32 or np.ndarray.__basicsize__ <= 8 * FLAGS:
-        return False
-    words, plain = as_ints(id(probe)), np.zeros(3)
-    plain.flags.writeable = False
-    return bool(
-        (words[BODY - 1], words[DATA], words[NDIM] & 0xFF) == (id(np.ndarray), probe.ctypes.data, 2)
-        and (words[DTYPE], words[FLAGS] & 0x7FF) == (id(probe.dtype), probe.flags.num & 0x7FF)
-        and [as_ints(id(x))[FLAGS] & (CONTIGUOUS | ALIGNED | WRITABLE) for x in (probe, plain)]
-        == [ALIGNED | WRITABLE, CONTIGUOUS | ALIGNED]
-        and all(
-            dtype_code(as_ints(id(x))) == code_of(x.dtype) for x in (plain, plain.astype(">c16"), plain.astype("u1"))
-        )
-        and _holds(np.float64(number), number)
-        and (as_ints(words[SHAPE])[1], as_ints(words[STRIDES])[1], dtype_code(words)) == (5, 16, SINGLES)
-        and _holds(number, number)
-    )
+FASTCALL_WITH_KEYWORDS = 0x82
+RAISED = 0  # in place of a status: the interpreter has an exception
+NAMES = {name: sys.intern(name) for name in ("auto", "out", "noise_var", "gain", "memory")}  # as every such literal is
+FUNCTIONS = {
+    "release_gil": "PyEval_SaveThread",
+    "take_gil": "PyEval_RestoreThread",
+    "new_int": "PyLong_FromLong",
+    "get_attribute": "PyObject_GetAttr",
+    "vectorcall": "PyObject_Vectorcall",
+    "hold": "Py_IncRef",
+    "let_go": "Py_DecRef",
+}
 
 
 class Gate(Table):
@@ -83,10 +71,22 @@ class Gate(Table):
     float_type: int = id(float)
     float64_type: int = id(np.float64)
     none: int = id(None)
-    auto: int = id(AUTO_NAME)
+    auto: int = id(NAMES["auto"])
+    out: int = id(NAMES["out"])
+    noise_var: int = id(NAMES["noise_var"])
+    gain: int = id(NAMES["gain"])
+    memory: int = id(NAMES["memory"])
+    dtype: int  # the object
+    workspace: int  # a thread-local with the attribute `memory`
+    general: int  # the function that takes any call
+    new_array: int
     release_gil: int
     take_gil: int
     new_int: int
+    get_attribute: int
+    vectorcall: int
+    hold: int
+    let_go: int
 
     def is_number(self, item: int) -> bool:
         """Whether an object is a float."""
@@ -98,7 +98,8 @@ class Gate(Table):
             return -1
         adc, code, axes, shape = pipeline.likelihood.adc, dtype_code(r), r[NDIM] & 0xFF, as_ints(r[SHAPE])
         if code == BITS:
-            return PACKED_BITS if axes == 1 and shape[0] == (adc.n_pilots * adc.n_antennas + 3) >> 2 else -1
+            size = (adc.n_pilots * adc.n_antennas + 3) >> 2
+            return PACKED_BITS if axes == 1 and shape[0] == size and r[FLAGS] & CONTIGUOUS else -1
         if axes != 2 or shape[0] != adc.n_pilots or shape[1] != adc.n_antennas:
             return -1
         return COMPLEX64 if code == SINGLES else COMPLEX128 if code == DOUBLES else -1
@@ -135,32 +136,67 @@ class Gate(Table):
             slot[pipeline.gains][user] = as_doubles(array[DATA])[user] if listed else value
         return True
 
-    def estimate(self, arguments: Ints, described: bool) -> int:
-        """The arguments are the workspace, r, noise_var, gain and h; if described, also those of `describe`."""
-        pipeline, r, h = as_pipeline(self.context, self), as_ints(arguments[1]), as_ints(arguments[4])
-        slot, layout, noise = as_slot(as_ints(arguments[0])[DATA], self), self.layout_of(pipeline, r), arguments[2]
-        if layout < 0 or not (noise == self.none or self.is_number(noise)):
+    @virtual
+    def estimate(self, r_object: int, noise: int, gain: int, h_object: int, details: Ints) -> int:
+        """A status. The arguments are objects; `details` is null, or holds the arrays of `describe`."""
+        pipeline, r, h = as_pipeline(self.context, self), as_ints(r_object), as_ints(h_object)
+        layout = self.layout_of(pipeline, r)
+        if layout < 0 or not (noise == self.none or self.is_number(noise)) or not self.fits(h, r):
             return BAD_ARGUMENT
-        if not (self.fits(h, r) and self.take_gains(pipeline, slot, arguments[3])):
-            return BAD_ARGUMENT
-        noise_var = pipeline.noise_var if noise == self.none else as_doubles(noise)[BODY]
-        strides = as_ints(r[STRIDES])[0], as_ints(r[STRIDES])[(r[NDIM] & 0xFF) - 1]
-        source, out, thread = as_bytes(r[DATA]), as_reals(h[DATA], self), call_c(self.release_gil, 0)
-        status = pipeline.run(slot, source, layout, strides, noise_var, out)
-        if status > 0 and described:
-            err_var, gains = as_reals(as_ints(arguments[5])[DATA], self), as_doubles(as_ints(arguments[6])[DATA])
-            status = pipeline.describe(slot, err_var, gains, as_ints(as_ints(arguments[7])[DATA]))
-        call_c(self.take_gil, thread)
+        memory = call_c(self.get_attribute, self.workspace, self.memory)
+        if not memory:
+            return RAISED
+        slot, status = as_slot(as_ints(memory)[DATA], self), BAD_ARGUMENT
+        if self.take_gains(pipeline, slot, gain):
+            noise_var = pipeline.noise_var if noise == self.none else as_doubles(noise)[BODY]
+            strides = 2 * pipeline.likelihood.adc.n_antennas, 2
+            if layout != PACKED_BITS:
+                strides = 8 * as_ints(r[STRIDES])[0], 8 * as_ints(r[STRIDES])[1]
+            source, out, thread = as_bytes(r[DATA]), as_reals(h[DATA], self), call_c(self.release_gil)
+            status = pipeline.run(slot, source, layout, strides, noise_var, out)
+            if status > 0 and address_of(details):
+                err_var, gains = as_reals(as_ints(details[0])[DATA], self), as_doubles(as_ints(details[1])[DATA])
+                status = pipeline.describe(slot, err_var, gains, as_ints(as_ints(details[2])[DATA]))
+            call_c(self.take_gil, thread)
+        call_c(self.let_go, memory)
         return status
+
+    def call(self, arguments: Ints, count: int, names: int) -> int:
+        """`Estimator.__call__`. Returns a new reference, or null after an exception."""
+        out, noise, gain, usual = arguments[1] if count == 2 else self.none, self.none, self.none, 1 <= count <= 2
+        for i in range(as_ints(names)[BODY] if names else 0):
+            name, value = as_ints(names)[ITEMS + i], arguments[count + i]
+            noise, gain = value if name == self.noise_var else noise, value if name == self.gain else gain
+            out = value if name == self.out else out
+            usual &= name == self.noise_var or name == self.gain or (name == self.out and count == 1)
+        if usual:
+            call_c(self.hold, self.dtype if out == self.none else out)  # a new array takes its dtype over
+            if out == self.none:
+                out = call_c(
+                    self.new_array, self.array_type, self.dtype, self.n_axes, address_of(self.shape), 0, 0, 0, 0
+                )
+            status = self.estimate(arguments[0], noise, gain, out, as_ints(0)) if out else RAISED
+            if status > 0:
+                return out
+            call_c(self.let_go, out)
+            if status == RAISED:
+                return 0
+        return call_c(self.vectorcall, self.general, address_of(arguments), count, names)
 
 
 as_gate = table_view(Gate)
 
 
-def fast_call(record: Any, arguments: Ints, count: int) -> int:
-    """A METH_FASTCALL function, bound to the array that holds a `Gate`. The type of `record` tells the precision."""
-    gate = as_gate(as_ints(record)[DATA], record)
-    return call_c(gate.new_int, gate.estimate(arguments, count > 5))
+def call(owner: Any, arguments: Ints, count: int, names: int) -> int:
+    """A built-in function, bound to a tuple that starts with a `Gate`'s record. Its type tells the precision."""
+    return as_gate(as_ints(as_ints(owner)[ITEMS])[DATA], owner).call(arguments, count, names)
+
+
+def describe(owner: Any, arguments: Ints, count: int, names: int) -> int:
+    """Another, which takes r, noise_var, gain, h, err_var, gains and report, and returns a status."""
+    gate = as_gate(as_ints(as_ints(owner)[ITEMS])[DATA], owner)
+    status = gate.estimate(arguments[0], arguments[1], arguments[2], arguments[3], arguments[4:])
+    return 0 if status == RAISED else call_c(gate.new_int, status)
 
 
 class _Definition(ctypes.Structure):
@@ -168,23 +204,33 @@ class _Definition(ctypes.Structure):
 
 
 @cache
-def _definition(real: np.dtype[Any]) -> _Definition:
-    signature = types.int64(Flat(numba.from_dtype(real)), Flat(types.int64), types.int64)
-    return _Definition(b"estimate", callback(fast_call, signature), FASTCALL, None)
+def _definition(function: Any, real: np.dtype[Any]) -> _Definition:
+    signature = types.int64(Flat(numba.from_dtype(real)), Flat(types.int64), types.int64, types.int64)
+    return _Definition(function.__name__.encode(), callback(function, signature), FASTCALL_WITH_KEYWORDS, None)
 
 
-class Single:
-    """`call(workspace, r, noise_var, gain, h[, err_var, gains, report])` returns a status, while this object lives."""
-
-    def __init__(self, pipeline: Image, shape: tuple[int, ...], dtype: np.dtype[Any], enabled: bool) -> None:
-        self.call: Callable[..., int] = lambda *_: BAD_ARGUMENT
-        if not (enabled and is_readable()):
-            return
-        names = {"release_gil": "PyEval_SaveThread", "take_gil": "PyEval_RestoreThread", "new_int": "PyLong_FromLong"}
-        api: Any = {key: ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p).value for key, name in names.items()}
-        sizes = {"n_axes": len(shape), "code": code_of(dtype), "size": int(np.prod(shape)) * dtype.itemsize}
-        gate = Gate(context=pipeline.address, shape=np.array(shape, np.int64), **sizes, **api)
-        self._image = Image(gate, pipeline.real)
-        bind = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
-        definition = ctypes.addressof(_definition(pipeline.real))
-        self.call = bind(("PyCFunction_NewEx", ctypes.pythonapi))(definition, self._image.records[-1], None)
+def built_ins(
+    pipeline: Image, workspace: threading.local, shape: tuple[int, ...], general: Callable[..., Any]
+) -> tuple[Callable[..., Any], Callable[..., int]] | None:
+    """`call` and `describe` for estimates of this shape; or None if this interpreter's objects cannot be read."""
+    if not is_readable():
+        return None
+    dtype = np.result_type(pipeline.real, np.complex64)
+    gate = Gate(
+        **{key: python_function(name) for key, name in FUNCTIONS.items()},
+        context=pipeline.address,
+        n_axes=len(shape),
+        shape=np.array(shape, np.int64),
+        code=code_of(dtype),
+        size=int(np.prod(shape)) * dtype.itemsize,
+        dtype=id(dtype),
+        workspace=id(workspace),
+        general=id(general),
+        new_array=new_array_function(),
+    )
+    image = Image(gate, pipeline.real)
+    owner = image.records[-1], image, pipeline, workspace, general, dtype  # all that the gate points to
+    bind = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
+    new = bind(("PyCFunction_NewEx", ctypes.pythonapi))
+    first, second = (new(ctypes.addressof(_definition(f, pipeline.real)), owner, None) for f in (call, describe))
+    return first, second

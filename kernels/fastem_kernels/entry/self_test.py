@@ -1,6 +1,6 @@
 """An export's check of itself."""
 
-from fastem_kernels.entry.pipeline import OK, SELF_TEST_FAILED
+from fastem_kernels.entry.status import OK, SELF_TEST_FAILED
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.table import Table, virtual
 

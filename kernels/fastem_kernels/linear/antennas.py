@@ -1,6 +1,6 @@
 """A real 2U × 2U posterior at each antenna, and a variance for each sample."""
 
-from fastem_kernels.linear.base import Linear
+from fastem_kernels.linear.base import Linear, Messages
 from fastem_kernels.numerics import blocks, flops
 from fastem_kernels.numerics.algebra import combine, dot, fill, mix_real_rows, packed
 from fastem_kernels.output.sites import Sites
@@ -8,7 +8,6 @@ from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, first_lanes, like, load, store, total
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
-from fastem_kernels.solver.messages import Messages
 
 FAINT = 1e-3  # of v: a row that the samples explain less of has its noise lost to rounding
 
@@ -17,7 +16,6 @@ class Antennas(Linear):
     """H and Σ are `packed` planes. Signs show a direction far better than a length, and these blocks keep that."""
 
     sites: Sites
-    floor: float  # the share of the quantizer's noise floor that is assumed at least
     spreads: Reals  # (2P, entries): from Σ to the variance of each real sample
     outers: Reals  # (entries, 2P): from the sites to H
     hessian: Scratch
@@ -33,44 +31,33 @@ class Antennas(Linear):
 
     def start(self, slot: Slot, h: Reals, errors: Doubles) -> None:
         """Σ is diagonal."""
-        self.begin(slot, errors, 1.0)
-
-    def begin(self, slot: Slot, errors: Doubles, factor: float) -> None:
-        """With the errors times this factor."""
         width, covariance = self.width, slot[self.marginals]
         self.sites.forget(slot)
         fill(covariance, 0.0, packed(2 * self.n_rows, 0) * width)
         for i in range(2 * self.n_rows):
-            fill(covariance[packed(i, i) * width :], errors[i >> 1] * factor, width)
+            fill(covariance[packed(i, i) * width :], errors[i >> 1], width)
 
-    def update(self, slot: Slot, h: Reals, messages: Messages, out: Reals) -> None:
+    def update(self, slot: Slot, h: Reals, messages: Messages, gauged: int, out: Reals) -> None:
         """The cavities come from the Σ of the last pass."""
-        self.refit(slot, h, slot[messages.gain])
+        self.refit(slot, h, gauged)
         self.gradient(slot, h, out)
         self.condition(slot, messages)
-        size, white = 2 * self.width, 1e-30
-        for i in range(self.n_rows):
-            white += dot(h[i * size :], h[i * size :], size) / slot[messages.noises][i]
-        slot.firmness = (
-            max(dot(h, slot[self.natural], self.n_rows * size) - dot(h, out, self.n_rows * size), 0.0) / white
-        )
-        slot.m_flops += self.n_rows * flops.dot(size) + 2 * flops.dot(self.n_rows * size)
 
-    def refit(self, slot: Slot, h: Reals, gain: Doubles) -> None:
+    def refit(self, slot: Slot, h: Reals, gauged: int) -> None:
         """Refit the sites, and sum them up to H and Aᴴρ."""
         model, width, hessian = self.sites.likelihood, self.width, slot[self.hessian]
         signal, variance = slot[self.signal], slot[self.variance]
         entries, samples = packed(2 * self.n_rows, 0), 2 * model.adc.n_pilots
-        noise = self.sites.begin_pass(slot, self.floor * model.adc.noise_floor(slot), gain)
+        noise = self.sites.begin_pass(slot)
         if not model.ideal:
             model.response.turn_blocks(slot[self.marginals], self.n_rows, 1.0, slot[self.turned])
         for n in range(0, width, LANES):
             precisions, pulls = self.sites.block(slot, n)
             model.signal(slot, h, n, signal)
             mix_real_rows(self.spreads, samples, entries, slot[self.turned][n:], width, variance, LANES)
-            self.sites.refit(slot, n, noise, signal, variance, gain)
+            self.sites.refit(slot, n, noise, signal, variance, gauged)
             mix_real_rows(self.outers, entries, samples, precisions, LANES, hessian[n:], width)
-            model.collect(slot, pulls, LANES, n, 1.0, slot[self.natural])
+            model.collect(slot, pulls, n, 1.0, slot[self.natural])
         if not model.ideal:
             model.response.turn_blocks(hessian, self.n_rows, -1.0, hessian)
         slot.e_flops += model.signal_flops + model.matched_flops

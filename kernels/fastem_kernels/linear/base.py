@@ -2,10 +2,18 @@
 
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.slot import Slot
-from fastem_kernels.runtime.table import Table, virtual
-from fastem_kernels.solver.messages import Messages
+from fastem_kernels.runtime.table import DoubleScratch, Table, virtual
 
 BLIND = 1e6  # the largest e, over the power of signal and noise: flat sites would give infinity
+
+
+class Messages(Table):
+    """What the linear part and the denoiser tell each other of each row, in the units of the normalised channel."""
+
+    variances: DoubleScratch  # v, from the denoiser: the white prior that would leave the row as uncertain
+    noises: DoubleScratch  # e, from the linear part: the white noise through which the samples see the row
+    errors: DoubleScratch  # the posterior variance, as the mean over antennas
+    freedoms: DoubleScratch  # tr W: the directions that the samples determine
 
 
 class Linear(Table):
@@ -18,7 +26,6 @@ class Linear(Table):
     n_rows: int
     width: int
     n_steps: int  # the Newton steps that one pass is worth
-    quadratic: int  # whether passes converge as Newton's method does, with no cavity to follow
 
     @virtual
     def start(self, slot: Slot, h: Reals, errors: Doubles) -> None:
@@ -26,8 +33,11 @@ class Linear(Table):
         raise NotImplementedError
 
     @virtual
-    def update(self, slot: Slot, h: Reals, messages: Messages, out: Reals) -> None:
-        """One pass over the samples: refit the sites, and write Aᴴŝ. Reads v, and writes all other messages."""
+    def update(self, slot: Slot, h: Reals, messages: Messages, gauged: int, out: Reals) -> None:
+        """One pass over the samples: refit the sites, and write Aᴴŝ. Reads v, and writes all other messages.
+
+        If `gauged`, the sites also gather their evidence of the gain.
+        """
         raise NotImplementedError
 
     @virtual

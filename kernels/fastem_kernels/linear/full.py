@@ -4,13 +4,13 @@ import math
 
 from fastem_kernels.denoiser.mixing import absorb
 from fastem_kernels.denoiser.mixture import Mixture
+from fastem_kernels.linear.base import Messages
 from fastem_kernels.linear.one_row import OneRow
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import combine, dot, fill, scale
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
-from fastem_kernels.solver.messages import Messages
 from fastem_kernels.structure.posterior import Posterior
 
 TRUNCATION = 0.03  # eigenvalues this far below the samples' mean noise are lumped into a diagonal
@@ -27,10 +27,10 @@ class Full(OneRow):
     scaled: Scratch
     found: Scratch
 
-    def update(self, slot: Slot, h: Reals, messages: Messages, out: Reals) -> None:
+    def update(self, slot: Slot, h: Reals, messages: Messages, gauged: int, out: Reals) -> None:
         """e stays that of the white prior, for the selection."""
         width, hessian, marginals = self.width, slot[self.hessian], slot[self.marginals]
-        self.refit(slot, h, slot[messages.gain])
+        self.refit(slot, h, gauged)
         self.gradient(slot, h, out)
         self.condition(slot, messages)
         self.solve(slot, int(slot[self.denoiser.chosen][0]))

@@ -1,34 +1,37 @@
 """The linear map of detection: the channel, which comes with each call, and a site for each sample behind it."""
 
 from fastem_kernels.adc.base import Adc
+from fastem_kernels.adc.layouts import sample_bits
 from fastem_kernels.numerics.algebra import copy, fill
 from fastem_kernels.output.likelihood import Response
-from fastem_kernels.output.observation import COMPLEX64, PACKED_BITS
-from fastem_kernels.runtime.compiler import kernel
-from fastem_kernels.runtime.memory import Bytes, Ints, Reals, as_bytes, as_doubles, as_singles
+from fastem_kernels.runtime.memory import Ints, Reals, as_bytes
 from fastem_kernels.runtime.simd import LANES, like, load, maximum, store, total
 from fastem_kernels.runtime.slot import Slot
-from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, virtual
+from fastem_kernels.runtime.table import DoubleScratch, Scratch, State, Table, virtual
 
 FAINTEST = 1e-9  # of the mean power: the least noise, which keeps the precisions within float32
 
 
-@kernel
-def part(source: Bytes, layout: int, index: int) -> float:
-    """Real number `index` of contiguous samples."""
-    if layout == PACKED_BITS:
-        return 2.0 * (int(source[index >> 3]) >> (7 - (index & 7)) & 1) - 1
-    return float(as_singles(source)[index] if layout == COMPLEX64 else as_doubles(source)[index])
+class Block(State):
+    """The samples of one call."""
+
+    source: int = 0
+    layout: int = 0
+    n_symbols: int = 0
+    llr: int = 0
+    noise_var: float = 1.0
+    unit: float = 1.0  # the physical size of a normalised sample
 
 
 class Link(Table):
     """A *frame* is what is detected together: 16 narrowband symbols, or the subcarriers of one OFDM symbol.
 
     Its *items*, symbols or subcarriers, lie across the lanes in `n_groups` groups. Each item has a real unknown for
-    each user and axis. The block's samples are at `slot.source`, and `slot.unit` is the size of a normalised one.
+    each user and axis.
     """
 
     adc: Adc
+    block: Block
     response: Response
     n_antennas: int
     n_users: int
@@ -60,6 +63,7 @@ class Link(Table):
     def load(self, slot: Slot, h: Reals, errors: Reals, detecting: int) -> None:
         """Take planes of the channel and of its error variance, both normalised, and the noise of the slot."""
         width, rows, channel = self.response.width, self.n_users * self.n_taps, slot[self.channel]
+        self.adc.normalise(slot, slot[self.block].unit)
         copy(h, channel, 2 * rows * width)
         fill(slot[self.powers], 0.0, width)
         for n in range(0, width, LANES):
@@ -81,7 +85,7 @@ class Link(Table):
                 error += load(errors, i)
             noise = (
                 error * load(self.response.powers, n) * (self.occupancy * self.visible)
-                + slot.noise_var / slot.unit / slot.unit
+                + slot[self.block].noise_var / slot[self.block].unit / slot[self.block].unit
             )
             own = load(slot[self.powers], n) * (self.floor * self.occupancy)
             store(slot[self.noises], n, maximum(maximum(noise, own), least))
@@ -90,7 +94,11 @@ class Link(Table):
 
     def level(self, slot: Slot) -> float:
         """The physical value of a sample of 1. For signs it is the size of the block's first."""
-        return self.adc.level if self.adc.level else abs(part(as_bytes(slot.source), slot.layout, 2 * self.first_live))
+        return self.adc.scale_of(
+            as_bytes(slot[self.block].source),
+            slot[self.block].layout,
+            self.first_live * sample_bits(slot[self.block].layout),
+        )
 
     def snr(self, slot: Slot) -> float:
         """Of a sample, with all users together."""
@@ -101,11 +109,11 @@ class Link(Table):
 
     def n_frames(self, slot: Slot) -> int:
         """Of the block."""
-        return (slot.n_symbols + self.per_frame - 1) // self.per_frame
+        return (slot[self.block].n_symbols + self.per_frame - 1) // self.per_frame
 
     def count(self, slot: Slot, frame: int) -> int:
         """The items of a frame. Only the last narrowband one may be short."""
-        return self.n_items - max((frame + 1) * self.per_frame - slot.n_symbols, 0)
+        return self.n_items - max((frame + 1) * self.per_frame - slot[self.block].n_symbols, 0)
 
     @virtual
     def prepare(self, slot: Slot, detecting: int) -> None:

@@ -2,21 +2,22 @@
 
 import math
 
-from fastem_kernels.linear.link import Link, part
+from fastem_kernels.adc.layouts import COMPLEX128, PACKED_BITS, part, sample_bits
+from fastem_kernels.linear.link import Link
 from fastem_kernels.numerics.algebra import COLUMN, copy, fill, mix_real_rows, packed
 from fastem_kernels.numerics.columns import sample
 from fastem_kernels.output.sites import move_site, without_site
 from fastem_kernels.runtime.memory import Reals, as_bytes
 from fastem_kernels.runtime.simd import LANES, like, load, store, total
 from fastem_kernels.runtime.slot import Slot
-from fastem_kernels.runtime.table import Scratch
+from fastem_kernels.runtime.table import DoubleScratch, Scratch
 
 
 class Narrowband(Link):
     """A block has two vectors for each antenna, real and imaginary."""
 
     period: int  # of the offsets, in symbols
-    filler: float  # a level, for the dead antennas
+    rows: DoubleScratch  # a frame's samples, antenna by antenna
     matrix: Scratch  # A, real: (2N, 2U)
     adjoint: Scratch
     spreads: Scratch  # as in `Antennas`
@@ -52,25 +53,29 @@ class Narrowband(Link):
     def read(self, slot: Slot, frame: int) -> int:
         """Lanes past the last symbol repeat it."""
         source, level, rows, width = (
-            as_bytes(slot.source),
+            as_bytes(slot[self.block].source),
             self.level(slot),
-            slot[self.adc.samples],
+            slot[self.rows],
             self.response.width,
         )
         if not 0 < level < math.inf:
             return 0
-        inverse, shift, samples, layout = 1 / level, self.offset / slot.unit, 2 * self.n_antennas, slot.layout
+        inverse, shift, samples, layout = (
+            1 / level,
+            self.offset / slot[self.block].unit,
+            2 * self.n_antennas,
+            slot[self.block].layout,
+        )
         for lane in range(LANES):
-            symbol = min(frame * LANES + lane, slot.n_symbols - 1)
+            symbol = min(frame * LANES + lane, slot[self.block].n_symbols - 1)
             for m in range(samples):
-                rows[m * LANES + lane] = part(source, layout, symbol * samples + m) * inverse
+                own = m if self.response.powers[m >> 1] else 2 * self.first_live
+                x = part(source, layout, (symbol * samples + own) * sample_bits(layout) >> 1)
+                rows[(m >> 1) * COLUMN + 2 * lane + (m & 1)] = 2 * x + 1 if layout == PACKED_BITS else x * inverse
             for m in range(samples * (shift > 0)):
                 offset = self.offsets[(2 * (symbol % self.period) + (m & 1)) * width + (m >> 1)]
                 slot[self.shifts][m * LANES + lane] = offset * shift
-        for n in range(self.n_antennas):
-            if not self.response.powers[n]:
-                fill(rows[n * COLUMN :], self.filler, COLUMN)
-        return self.adc.admit(slot)
+        return self.adc.read(slot, as_bytes(rows), COMPLEX128, 0, 128 * LANES, 128, 1.0)
 
     def forward(self, slot: Slot) -> None:
         """X ← A x."""
@@ -109,11 +114,10 @@ class Narrowband(Link):
             store(means, i, mean + load(slot[self.shifts], i))
             store(scales, i, scale)
             store(variance, i, cavity)
-        self.adc.cavities(slot, 0, means, scales, slopes, curvatures)
+        self.adc.curvatures(slot, 0, means, scales, LANES, slopes, curvatures)
         for i in range(0, samples * LANES, LANES):
             scale, x, c = load(scales, i), load(signal, i), load(curvatures, i)
-            share = load(variance, i) * (scale * scale * 0.5)
-            move_site(precisions[i:], pulls[i:], x, load(slopes, i) * scale, c, scale, share, like(signal, taken))
+            move_site(precisions[i:], pulls[i:], x, load(slopes, i), c, scale, load(variance, i), like(signal, taken))
         mix_real_rows(slot[self.outers], entries, samples, precisions, LANES, slot[self.hessian], LANES)
         mix_real_rows(slot[self.adjoint], size, samples, pulls, LANES, slot[self.natural], LANES)
         slot.e_flops += self.refit_flops + self.forward_flops * (not first)
@@ -125,7 +129,7 @@ class Narrowband(Link):
         for i in range(0, self.n_antennas * COLUMN, LANES):
             store(means, i, load(signal, i) + load(slot[self.shifts], i))
             store(scales, i, math.sqrt(2 / slot[self.noises][i // COLUMN]))
-        self.adc.cavities(slot, 0, means, scales, slot[self.slopes], slot[self.curvatures])
+        self.adc.curvatures(slot, 0, means, scales, LANES, slot[self.slopes], slot[self.curvatures])
         for n in range(self.n_antennas):
             (sr, si), (cr, ci) = sample(slot[self.slopes], n * COLUMN), sample(slot[self.curvatures], n * COLUMN)
             scale = float(scales[n * COLUMN])

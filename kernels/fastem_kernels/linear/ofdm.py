@@ -6,10 +6,10 @@ matrix is formed once. The weights are the precisions of Bussgang's decompositio
 
 import math
 
+from fastem_kernels.adc.layouts import sample_bits
 from fastem_kernels.linear.link import Link
 from fastem_kernels.numerics.algebra import COLUMN, dot, fill, packed, scale
 from fastem_kernels.numerics.columns import ColumnFft, put, sample
-from fastem_kernels.output.observation import PACKED_BITS, unpack
 from fastem_kernels.output.sites import RETAINED
 from fastem_kernels.runtime.memory import Ints, Reals, as_bytes
 from fastem_kernels.runtime.simd import LANES, Vec, like, load, maximum, sqrt, store, total
@@ -91,10 +91,11 @@ class Ofdm(Link):
         level, samples = self.level(slot), self.fft.length * self.n_antennas
         if not 0 < level < math.inf:
             return 0
-        step = 1 if slot.layout == PACKED_BITS else 8 << slot.layout
-        source = as_bytes(slot.source + frame * ((samples + 3) >> 2 if step == 1 else samples * step))
-        unpack(self.adc, slot, source, slot.layout, self.n_antennas * step, step, level)
-        return self.adc.admit(slot)
+        step = sample_bits(slot[self.block].layout)
+        start = frame * ((samples * step + 7) & -8)
+        return self.adc.read(
+            slot, as_bytes(slot[self.block].source), slot[self.block].layout, start, self.n_antennas * step, step, level
+        )
 
     def forward(self, slot: Slot, b: int, block: Reals) -> None:
         """block ← the noiseless samples of `mean`, at 16 antennas."""
@@ -112,13 +113,12 @@ class Ofdm(Link):
     def respond(self, slot: Slot, n: int, block: Reals, inverse: Vec) -> Vec:
         """The quantizer's step at the means in `block`, with this inverse deviation. Returns the mean curvature."""
         length, means, width, sums = self.fft.length * COLUMN, block, self.response.width, like(block, 0.0)
-        for i in range(0, length, LANES):
-            store(slot[self.scales], i, inverse)
+        store(slot[self.scales], 0, inverse)
         if self.offset:
-            means, shift = slot[self.means], self.offset / slot.unit
+            means, shift = slot[self.means], self.offset / slot[self.block].unit
             for row in range(2 * self.fft.length):
                 store(means, row * LANES, load(block, row * LANES) + load(self.offsets, row * width + n) * shift)
-        self.adc.cavities(slot, n, means, slot[self.scales], slot[self.slopes], slot[self.curvatures])
+        self.adc.curvatures(slot, n, means, slot[self.scales], 0, slot[self.slopes], slot[self.curvatures])
         for i in range(0, length, LANES):
             sums += load(slot[self.curvatures], i)
         return sums * inverse * inverse * (0.25 / self.fft.length)

@@ -1,6 +1,6 @@
 """One variance for all samples, which needs only products with A. Many rows at each antenna make it true."""
 
-from fastem_kernels.linear.base import Linear
+from fastem_kernels.linear.base import Linear, Messages
 from fastem_kernels.linear.coupling import Coupling
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import dot, fill
@@ -8,24 +8,26 @@ from fastem_kernels.output.sites import Sites
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, like, load, store, total
 from fastem_kernels.runtime.slot import Slot
-from fastem_kernels.runtime.table import DoubleScratch, Scratch
-from fastem_kernels.solver.messages import SHOWN, SLOPE, Messages
+from fastem_kernels.runtime.table import Scratch, State
 
-# The least noise, over τ. One τ for all antennas is wrong for some, and without noise their sites would run away.
-# It is most wrong in a first pass, where τ holds the fading of whole channels.
-LEAST_NOISE, FIRST_NOISE = 0.15, 0.25
+
+class Pool(State):
+    """What all samples share."""
+
+    precision: float = 0.0  # γ, the sites' mean; 0 while they are flat
+    cavity: float = 0.0  # τ
 
 
 class Pooled(Linear):
-    """Σ = (γG + diag 1/v)⁻¹ at all antennas, with γ the sites' mean precision. The steps use each site's own."""
+    """Σ = (γG + diag 1/v)⁻¹ at all antennas. The steps use each site's own precision."""
 
     sites: Sites
     coupling: Coupling
     size: int  # of the samples
+    pool: Pool
     signal: Scratch  # X = A h
     trial: Scratch  # A p
     last: Scratch  # A d
-    state: DoubleScratch  # γ, or minus τ before the first pass
 
     def start(self, slot: Slot, h: Reals, errors: Doubles) -> None:
         """τ is the error that the rows leave in a sample."""
@@ -35,40 +37,31 @@ class Pooled(Linear):
         else:
             fill(slot[self.signal], 0.0, self.size)
         slot.m_flops += flops.dot(2 * self.n_rows * self.width)
-        slot[self.state][0] = -self.coupling.sample_variance(slot, errors) / self.sites.likelihood.adc.n_pilots
+        slot[self.pool].precision = 0.0
+        slot[self.pool].cavity = self.coupling.sample_variance(slot, errors) / self.sites.likelihood.adc.n_pilots
 
-    def update(self, slot: Slot, h: Reals, messages: Messages, out: Reals) -> None:
+    def update(self, slot: Slot, h: Reals, messages: Messages, gauged: int, out: Reals) -> None:
         """τ is a sample's posterior variance, with its own precision γ taken out."""
-        model, precision, gain, sums = self.sites.likelihood, slot[self.state][0], slot[messages.gain], 0.0
-        cavity, variances, noises = -precision, slot[messages.variances], slot[messages.noises]
-        if precision > 0:
-            share = self.coupling.solve(slot, precision, variances, noises) / model.adc.n_pilots
-            cavity = share / (precision * max(1 - share, 1e-3))
-        noise = self.sites.begin_pass(slot, cavity * (LEAST_NOISE if precision > 0 else FIRST_NOISE), gain)
-        moments = slot[self.sites.moments]
-        moments[0] = moments[1] = 1e-300
+        model, pool, variances, noises = (
+            self.sites.likelihood,
+            slot[self.pool],
+            slot[messages.variances],
+            slot[messages.noises],
+        )
+        if pool.precision:
+            share = self.coupling.solve(slot, pool.precision, variances, noises) / model.adc.n_pilots
+            pool.cavity = share / (pool.precision * max(1 - share, 1e-3))
+        noise, sums = self.sites.begin_pass(slot), 0.0
         for n in range(0, self.width, LANES):
-            signal = slot[self.signal][2 * model.adc.n_pilots * n :]
-            sums += self.sites.refit_pooled(slot, n, cavity, noise, signal, gain)
-            model.collect(slot, slot[self.sites.slopes], LANES, n, 1.0, out)
+            sums += self.sites.refit_pooled(
+                slot, n, noise, slot[self.signal][2 * model.adc.n_pilots * n :], pool.cavity, gauged
+            )
+            model.collect(slot, slot[self.sites.slopes], n, 1.0, out)
         mean = max(sums / (2 * model.adc.n_pilots * model.response.power), 1e-12)
-        slot[self.state][0] = mean / (cavity + noise - cavity * mean)
-        slot.firmness = moments[0] / (moments[1] * slot[self.state][0])
-        self.coupling.solve(slot, slot[self.state][0], variances, noises)
+        pool.precision = mean / (pool.cavity + noise - pool.cavity * mean)
+        self.coupling.solve(slot, pool.precision, variances, noises)
         self.complete(slot, messages, model.adc.n_antennas)
-        # Flat sites leave each sample's own share in its cavity. To first order that adds tr W to the slope.
-        for i in range(self.n_rows * (precision <= 0 and not slot.wide)):
-            gain[SLOPE] -= slot[messages.freedoms][i]
-        self.discount(slot, messages)
         slot.e_flops += model.matched_flops
-
-    def discount(self, slot: Slot, messages: Messages) -> None:
-        """Noise that is assumed but flips no sign would lengthen h without end. The rows' gains must not follow."""
-        gain, freedoms, freedom = slot[messages.gain], slot[messages.freedoms], 0.0
-        for i in range(self.n_rows):
-            freedom += freedoms[i]
-        for i in range(self.n_rows):
-            freedoms[i] *= 1 + max(gain[SLOPE], 0.0) * (1 - gain[SHOWN]) / freedom
 
     def gradient(self, slot: Slot, h: Reals, out: Reals) -> None:
         """One product with Aᴴ."""
@@ -77,7 +70,7 @@ class Pooled(Linear):
             (precisions, pulls), signal = self.sites.block(slot, n), slot[self.signal][2 * model.adc.n_pilots * n :]
             for i in range(0, self.sites.length, LANES):
                 store(block, i, load(pulls, i) - load(precisions, i) * load(signal, i))
-            model.collect(slot, block, LANES, n, 1.0, out)
+            model.collect(slot, block, n, 1.0, out)
         slot.e_flops += model.matched_flops + 2 * self.size
 
     def separate(self, slot: Slot, x: Reals, y: Reals) -> None:

@@ -20,7 +20,7 @@ class Method(Table):
 
     @virtual
     def solve(self, slot: Slot, z: Reals, scores: Doubles, h: Reals) -> None:
-        """Write the estimate, and set `slot.n_iter` and `slot.converged`."""
+        """Write the estimate, and `report` its course."""
         raise NotImplementedError
 
     @virtual
@@ -28,14 +28,26 @@ class Method(Table):
         """Write the error variance of the estimate that `solve` has just made."""
         raise NotImplementedError
 
+    def report(self, slot: Slot, n_iter: int, converged: int) -> None:
+        """The passes over the samples, and whether the stopping rule was met."""
+        slot.n_iter, slot.converged = n_iter, converged
+
 
 @kernel
-def linear_error(prior: Structure, slot: Slot, z: Reals, h: Reals, mean: Reals, distrust: float, out: Reals) -> None:
-    """The error of h if z were the channel plus white noise: v·diag W + distrust·|h − W z|²."""
+def linear_error(prior: Structure, slot: Slot, z: Reals, h: Reals, mean: Reals, out: Reals) -> None:
+    """The error of h if z were the channel plus white noise: v·diag W + |h − W z|²."""
     width, k, spread = padded(prior.n_antennas), slot.component, prior.nearby(slot.spread, SAME_SPREAD)
     state, _ = prior.prepare(slot, k, spread)
     prior.diagonal(slot, k, spread, state, out)
     prior.shrink(slot, k, spread, state, z, mean)
     for n in range(0, width, LANES):
-        re, im = load(h, n) - load(mean, n), load(h, width + n) - load(mean, width + n)
-        store(out, n, maximum(load(out, n), 0.0) * spread + (re * re + im * im) * distrust)
+        store(out, n, maximum(load(out, n), 0.0) * spread)
+    add_distance(h, 1.0, mean, width, out)
+
+
+@kernel
+def add_distance(h: Reals, factor: float, other: Reals, width: int, out: Reals) -> None:
+    """out ← out + |h − factor·other|², for one row."""
+    for n in range(0, width, LANES):
+        re, im = load(h, n) - load(other, n) * factor, load(h, width + n) - load(other, width + n) * factor
+        store(out, n, load(out, n) + re * re + im * im)

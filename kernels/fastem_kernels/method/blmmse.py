@@ -6,7 +6,6 @@ from fastem_kernels.denoiser.mixing import absorb
 from fastem_kernels.method.base import Method
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import copy, fill, padded, panel_product
-from fastem_kernels.output.observation import interleave
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, store
 from fastem_kernels.runtime.slot import Slot
@@ -30,7 +29,7 @@ class Blmmse(Method):
             padded(self.likelihood.adc.n_antennas * self.likelihood.adc.n_pilots),
         )
         r, mean, mass = slot[self.vector], slot[self.mean], 0.0
-        interleave(self.likelihood.adc, slot, r)
+        self.likelihood.adc.interleave(slot, r)
         fill(h, 0.0, 2 * width)
         fill(slot[self.mixed_variance], 0.0, width)
         for k in range(self.n_components):
@@ -44,7 +43,7 @@ class Blmmse(Method):
             mass += weight
             absorb(weight / mass, mean, self.variances[k * width :], h, slot[self.mixed_variance], width)
             slot.m_flops += flops.blmmse_filter(width, columns)
-        slot.n_iter, slot.converged = 0, 1
+        self.report(slot, 0, 1)
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
         """The variance within components plus that between them."""

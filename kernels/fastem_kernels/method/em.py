@@ -1,10 +1,9 @@
 """The paper's Algorithm 1, and its start as an estimator of its own."""
 
-from fastem_kernels.method.base import Method, linear_error
+from fastem_kernels.method.base import Method, add_distance, linear_error
 from fastem_kernels.numerics import flops
-from fastem_kernels.numerics.algebra import combine, settle
+from fastem_kernels.numerics.algebra import combine, fill, settle
 from fastem_kernels.runtime.memory import Doubles, Reals
-from fastem_kernels.runtime.simd import LANES, load, store
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.structure.base import Structure
@@ -17,21 +16,19 @@ class LeastSquares(Method):
 
     def start(self, slot: Slot, h: Reals) -> None:
         """h ← A†r."""
-        self.likelihood.matched(
-            slot, self.likelihood.adc.level / slot.unit if self.likelihood.adc.level else self.start_scale, h
-        )
+        adc = self.likelihood.adc
+        self.likelihood.matched(slot, slot[adc.units].level if adc.level else self.start_scale, h)
 
     def solve(self, slot: Slot, z: Reals, scores: Doubles, h: Reals) -> None:
         """No iteration."""
         self.start(slot, h)
-        slot.n_iter, slot.converged = 0, 1
+        self.report(slot, 0, 1)
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
         """As `linear_error`, with a white prior."""
         width, gain = self.likelihood.pilots.width, 1 / (1 + slot.spread)
-        for n in range(0, width, LANES):
-            re, im = load(h, n) - load(z, n) * gain, load(h, width + n) - load(z, width + n) * gain
-            store(out, n, re * re + im * im + slot.spread * gain)
+        fill(out, slot.spread * gain, width)
+        add_distance(h, gain, z, width, out)
 
 
 class Em(LeastSquares):
@@ -53,16 +50,16 @@ class Em(LeastSquares):
             self.start(slot, h)
         else:  # A†r would hold the offset
             self.prior.shrink(slot, slot.component, shift, wiener, z, h)
-        slot.n_iter = slot.converged = 0
-        while slot.n_iter < self.max_iter and not slot.converged:
+        n_iter, converged = 0, False
+        while n_iter < self.max_iter and not converged:
             model.e_step(slot, h, matched)
             combine(1.0, h, 1.0, matched, matched, size)
             self.prior.shrink(slot, slot.component, shift, wiener, matched, update)
             change, norm = settle(update, h, size)
-            slot.converged = int(change <= self.tol * self.tol * norm)
-            slot.n_iter += 1
+            n_iter, converged = n_iter + 1, change <= self.tol * self.tol * norm
+        self.report(slot, n_iter, converged)
         slot.m_flops += slot.n_iter * flops.em_iteration(model.pilots.width)
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
         """EM may stop far from the optimum, so its distance from the linear estimate counts."""
-        linear_error(self.prior, slot, z, h, slot[self.update], 1.0, out)
+        linear_error(self.prior, slot, z, h, slot[self.update], out)

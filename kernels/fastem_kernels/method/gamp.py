@@ -51,8 +51,8 @@ class Gamp(Method):
         fill(x, 0.0, size)
         fill(slot[self.residual], 0.0, self.likelihood.adc.n_pilots * size)
         variance, information, damping = 1.0, 0.0, 1.0
-        slot.n_iter = slot.converged = 0
-        while slot.n_iter < self.max_iter and not slot.converged:
+        n_iter, converged = 0, False
+        while n_iter < self.max_iter and not converged:
             information += damping * (
                 self.output_step(slot, h, max(variance, DOUBT * slot.spread), damping, pseudo) - information
             )
@@ -67,8 +67,8 @@ class Gamp(Method):
             combine(scale / math.sqrt(n), update, 0.0, update, update, size)
             self.dft.transform(slot, update, 1)
             change, norm = settle(update, h, size)
-            slot.converged = int(change <= self.tol * self.tol * norm)
-            slot.n_iter += 1
+            n_iter, converged = n_iter + 1, change <= self.tol * self.tol * norm
+        self.report(slot, n_iter, converged)
         model[2 * TERMS] = variance
         output, rest = flops.gamp_iteration(
             size >> 1, self.likelihood.adc.n_pilots, TERMS, self.dft.flops, is_double(h)
@@ -78,7 +78,9 @@ class Gamp(Method):
     def longest(self, slot: Slot) -> float:
         """The greatest RMS amplitude that the estimate may take."""
         adc = self.likelihood.adc
-        return LONGEST if adc.level else min(1 + slot.noise * adc.n_pilots / NOISELESS, LONGEST)
+        return (
+            LONGEST if adc.level else min(1 + self.likelihood.assumed_noise(slot) * adc.n_pilots / NOISELESS, LONGEST)
+        )
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
         """GAMP's own posterior variance."""
@@ -99,7 +101,7 @@ class Gamp(Method):
             combine(ar, h, -ai, h[width:], mean[i:], width)
             combine(ai, h, ar, h[width:], mean[i + width :], width)
             combine(1.0, mean[i:], -uncertainty, residual[i:], mean[i:], 2 * width)
-            fill(precision[i:], math.sqrt(2 / (uncertainty + slot.noise)), 2 * width)
+            fill(precision[i:], math.sqrt(2 / (uncertainty + self.likelihood.assumed_noise(slot))), 2 * width)
         self.likelihood.adc.respond(slot, mean, precision, slope, curvature)
         fill(matched, 0.0, 2 * width)
         information = like(h, 0.0)

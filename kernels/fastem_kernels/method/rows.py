@@ -1,11 +1,13 @@
 """For several rows: the paper's iteration with A = S ⊗ I, and the linear estimators."""
 
+import math
+
 from fastem_kernels.linear.coupling import Coupling
-from fastem_kernels.method.base import Method
+from fastem_kernels.method.base import Method, add_distance
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import combine, copy, dot, fill, mix_rows, scale, settle
 from fastem_kernels.runtime.memory import Doubles, Reals
-from fastem_kernels.runtime.simd import LANES, load, store
+from fastem_kernels.runtime.simd import LANES, first_lanes, load, store
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.solver.solver import Solver
@@ -13,6 +15,7 @@ from fastem_kernels.structure.base import Structure
 
 INNER_TOL = 0.03  # of the M-step, over that of EM
 MAX_INNER = 200
+SOLVER_ITER = 100
 
 
 class RowsLeastSquares(Method):
@@ -26,17 +29,22 @@ class RowsLeastSquares(Method):
         """h ← the matrix times the samples."""
         adc, width, rows = self.likelihood.adc, self.likelihood.pilots.width, self.likelihood.pilots.n_rows
         for n in range(0, width, LANES):
-            mix_rows(self.inverse, rows, adc.n_pilots, slot[adc.samples][n:], width, h[n:], width)
-        for i in range(2 * rows):
-            scale(adc.level / slot.unit if adc.level else self.start_scale, h[i * width :], h[i * width :], width)
-            for n in range(adc.n_antennas, width):
-                h[i * width + n] = 0.0
+            adc.values(slot, n, slot[adc.row])
+            mix_rows(self.inverse, rows, adc.n_pilots, slot[adc.row], LANES, h[n:], width)
+            for i in range(n, 2 * rows * width, width):
+                store(
+                    h,
+                    i,
+                    first_lanes(
+                        load(h, i) * (slot[adc.units].level if adc.level else self.start_scale), adc.n_antennas - n
+                    ),
+                )
         slot.e_flops += width * (flops.mix_rows(rows, adc.n_pilots) + 2 * rows)
 
     def solve(self, slot: Slot, z: Reals, scores: Doubles, h: Reals) -> None:
         """No iteration."""
         self.start(slot, h)
-        slot.n_iter, slot.converged = 0, 1
+        self.report(slot, 0, 1)
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
         """The distance from Bussgang's estimate under a white prior, plus that one's error."""
@@ -45,15 +53,7 @@ class RowsLeastSquares(Method):
         for i in range(self.likelihood.pilots.n_rows):
             noise, gain = slot[self.solver.messages.noises][i], slot[self.solver.gains.rows][i]
             fill(out[i * width :], noise * gain / (noise + gain), width)
-            self.add_distance(h[2 * i * width :], gain / (noise + gain), z[2 * i * width :], out[i * width :])
-        slot.length_variance = 0.0
-
-    def add_distance(self, h: Reals, factor: float, other: Reals, out: Reals) -> None:
-        """out ← out + |h − factor·other|², for one row."""
-        width = self.likelihood.pilots.width
-        for n in range(0, width, LANES):
-            re, im = load(h, n) - load(other, n) * factor, load(h, width + n) - load(other, width + n) * factor
-            store(out, n, load(out, n) + re * re + im * im)
+            add_distance(h[2 * i * width :], gain / (noise + gain), z[2 * i * width :], width, out[i * width :])
 
 
 class RowsEm(RowsLeastSquares):
@@ -70,18 +70,19 @@ class RowsEm(RowsLeastSquares):
     def solve(self, slot: Slot, z: Reals, scores: Doubles, h: Reals) -> None:
         """Lines 3 to 10 of Algorithm 1."""
         model, solver, target, width = self.likelihood, self.solver, slot[self.target], self.likelihood.pilots.width
-        size, noise = 2 * model.pilots.n_rows * width, slot.noise / model.peak
-        solver.solve(slot, z, scores, slot[self.reference])
+        solver.solve(slot, z, scores, SOLVER_ITER, slot[self.reference])
+        size, noise = 2 * model.pilots.n_rows * width, slot.noise / model.peak  # at the gain that the solver has found
         for i in range(model.pilots.n_rows):
-            solver.rows.keep_best(slot, i, z, noise / self.coupling.energies[i])
+            solver.rows.keep_best(slot, i, noise / self.coupling.energies[i])
         slot.selection_flops += slot.e_flops + slot.m_flops
-        slot.e_flops = slot.m_flops = slot.n_iter = slot.converged = 0
+        slot.e_flops = slot.m_flops = 0
         if model.ideal and not model.adc.offset:
             self.start(slot, h)
         else:  # A†r would hold the offset
             copy(slot[self.reference], h, size)
         fill(slot[solver.point], 0.0, 2 * size)
-        while slot.n_iter < self.max_iter and not slot.converged:
+        n_iter, converged = 0, False
+        while n_iter < self.max_iter and not converged:
             model.e_step(slot, h, target)
             combine(1.0, h, -1.0, slot[solver.point], slot[self.product], size)
             self.coupling.gram(slot, slot[self.product], slot[solver.gradient])
@@ -89,8 +90,9 @@ class RowsEm(RowsLeastSquares):
             combine(1.0, target, -noise, slot[solver.point][size:], target, size)
             self.m_step(slot, noise, target)
             change, norm = settle(slot[solver.point], h, size)
-            slot.converged, slot.n_iter = int(change <= self.tol * self.tol * norm), slot.n_iter + 1
+            n_iter, converged = n_iter + 1, change <= self.tol * self.tol * norm
             slot.m_flops += flops.rows_em(size)[0]
+        self.report(slot, n_iter, converged)
 
     def m_step(self, slot: Slot, noise: float, residual: Reals) -> None:
         """Move the last M-step's solution x, whose residual Aᴴy − (G + s C⁻¹) x this is."""
@@ -125,7 +127,14 @@ class RowsEm(RowsLeastSquares):
         for i in range(count):
             noise, variance = slot[self.solver.messages.noises][i], slot[self.solver.messages.variances][i]
             fill(out[i * width :], noise * variance / (noise + variance), width)
-            self.add_distance(h[2 * i * width :], 1.0, slot[self.reference][2 * i * width :], out[i * width :])
+            add_distance(h[2 * i * width :], 1.0, slot[self.reference][2 * i * width :], width, out[i * width :])
+            add_distance(
+                h[2 * i * width :],
+                1 - math.sqrt(self.solver.scoring.doubt(slot)),
+                h[2 * i * width :],
+                width,
+                out[i * width :],
+            )
 
 
 class RowsBlmmse(RowsLeastSquares):
@@ -149,7 +158,7 @@ class RowsBlmmse(RowsLeastSquares):
             self.prior.shrink(slot, 0, self.shifts[i], state, z[2 * i * width :], filtered[2 * i * width :])
         for n in range(0, width, LANES):
             mix_rows(self.mixing, rows, rows, filtered[n:], width, h[n:], width)
-        slot.n_iter, slot.converged = 0, 1
+        self.report(slot, 0, 1)
         slot.m_flops += width * flops.mix_rows(rows, rows)
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:

@@ -90,12 +90,14 @@ def panel_product(panel: Reals, columns: int, real: Reals, imag: Reals, step: in
 def real_panel_product(panel: Reals, columns: int, real: Reals, imag: Reals) -> tuple[Vec, Vec]:
     """Sixteen rows of a real matrix, stored column by column, times planes. `columns` is a multiple of 4."""
     r0 = i0 = r1 = i1 = r2 = i2 = r3 = i3 = like(panel, 0.0)
-    for j in range(0, columns, 4 if WIDE else 2):
+    for j in range(0, columns, 4):
         a, b = load(panel, j * LANES), load(panel, (j + 1) * LANES)
         r0, i0, r1, i1 = r0 + a * real[j], i0 + a * imag[j], r1 + b * real[j + 1], i1 + b * imag[j + 1]
+        a, b = load(panel, (j + 2) * LANES), load(panel, (j + 3) * LANES)
         if WIDE:
-            a, b = load(panel, (j + 2) * LANES), load(panel, (j + 3) * LANES)
             r2, i2, r3, i3 = r2 + a * real[j + 2], i2 + a * imag[j + 2], r3 + b * real[j + 3], i3 + b * imag[j + 3]
+        else:
+            r0, i0, r1, i1 = r0 + a * real[j + 2], i0 + a * imag[j + 2], r1 + b * real[j + 3], i1 + b * imag[j + 3]
     return (r0 + r1) + (r2 + r3), (i0 + i1) + (i2 + i3)
 
 

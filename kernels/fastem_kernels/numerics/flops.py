@@ -72,9 +72,9 @@ def whitening(size: int) -> int:
 
 
 class Steps(NamedTuple):
-    """`Adc.admit`, `step`, `slopes` and `curvatures`, for one real sample."""
+    """`Adc.read` of complex64, `step`, `slopes` and `curvatures`, for one real sample."""
 
-    admit: int
+    read: int
     step: int
     slope: int
     coarse: int
@@ -84,9 +84,15 @@ def adc(sign: bool, offset: bool, double: bool) -> Steps:
     """The operations of a quantizer."""
     if sign:
         coarse = mills(double) if double else 19
-        return Steps(offset, quick_mills(double) + 4 + offset, coarse + 3 + offset, coarse + 5 + offset)
-    step = truncated(double, True) + 6
-    return Steps(3 + 3 * offset, step, step, step if double else 75)
+        return Steps(4, quick_mills(double) + 2 + 2 * offset, coarse + 1 + 2 * offset, coarse + 3 + 2 * offset)
+    step = truncated(double, True) + 8
+    return Steps(1 + 3 * offset, step, step, step if double else 77)
+
+
+@kernel
+def read_signs(count: int, packed: bool, plain: bool) -> int:
+    """`OneBit.read_vectors`, on this many complex samples."""
+    return (0 if packed else 8 if plain else 10) * count + LANES
 
 
 def vector(n_pilots: int) -> tuple[int, int]:
@@ -218,9 +224,9 @@ def posterior_moments(width: int, rank: int) -> tuple[int, int]:
 
 
 @kernel
-def glance(size: int, count: int) -> int:
+def glance(size: int, count: int, stored: bool) -> int:
     """`Fast.glance`, beside its FFT."""
-    return 5 * size + LANES + ((count + LANES - 1) & -LANES) * (9 * size // 2 + 6)
+    return 5 * size + LANES + ((count + LANES - 1) & -LANES) * (2 * size + 7 if stored else 9 * size // 2 + 5)
 
 
 @kernel
@@ -251,13 +257,19 @@ def gamp_iteration(width: int, n_pilots: int, terms: int, dft: int, double: bool
 @kernel
 def refit(length: int, step: int) -> int:
     """`Sites.refit` on a block of this length."""
-    return (54 + step) * length + 4 * LANES
+    return (38 + step) * length
 
 
 @kernel
-def refit_pooled(length: int, step: int, gauged: bool) -> int:
+def refit_pooled(length: int, step: int) -> int:
     """`Sites.refit_pooled`."""
-    return (22 + 14 * gauged + step) * length + (4 + 4 * gauged) * LANES
+    return (23 + step) * length + 2 * LANES
+
+
+@kernel
+def gauge(length: int) -> int:
+    """`Sites.gauge`."""
+    return 17 * length + 4 * LANES
 
 
 @kernel
@@ -284,9 +296,9 @@ def antenna_posteriors(width: int, rows: int) -> int:
 
 
 @kernel
-def one_row(width: int) -> tuple[int, int, int, int]:
-    """`OneRow.condition`, `gradient` or `separate`, and `curvatures`; and the rest of `Mode.update`."""
-    return 23 * width + 2 * LANES, 8 * width, 42 * width + 6 * LANES, 16 * width + 2 * LANES
+def one_row(width: int) -> tuple[int, int, int]:
+    """`OneRow.condition`, `gradient` or `separate`, and `curvatures`."""
+    return 23 * width + 2 * LANES, 8 * width, 42 * width + 6 * LANES
 
 
 @kernel
@@ -311,6 +323,18 @@ def row_filter(size: int, count: int) -> int:
 def newton_step(size: int) -> int:
     """`Descent.step` on `size` reals, beside the linear part and the filters."""
     return 41 * size + 12 * LANES
+
+
+@kernel
+def fast_step(width: int) -> int:
+    """A step of `Newton.descend`, beside the slope and the filter."""
+    return 104 * width + 10 * LANES
+
+
+@kernel
+def expectation(width: int, ideal: bool) -> int:
+    """`Matched.at`."""
+    return 85 * width + (0 if ideal else 12 * width + turn_blocks(width, 1))
 
 
 @kernel

@@ -63,8 +63,8 @@ class Likelihood(Table):
     response: Response
     ideal: int  # whether c is 1 everywhere
     peak: float  # the largest |c|²
-    unit: float  # `slot.unit` at a gain of 1
-    floor: float  # the share of the quantizer's noise floor that the method assumes at least
+    unit: float  # the physical size of a normalised sample, at a gain of 1
+    floor: float  # the noise that message passing assumes at least, over the quantizer's noise floor
     signal_flops: int
     matched_flops: int
     e_step_flops: int
@@ -73,23 +73,20 @@ class Likelihood(Table):
     block: Scratch
 
     @virtual
-    def set_gain(self, slot: Slot, gain: float) -> int:
-        """Normalise to a channel of this gain. Returns whether the samples are outputs of the quantizer."""
-        self.normalise(slot, gain)
-        return self.adc.admit(slot)
+    def normalise(self, slot: Slot, noise_var: float, gain: float) -> None:
+        """Take a channel of this gain as of unit power."""
+        unit = self.unit * math.sqrt(gain)
+        slot.noise_var, slot.gain = noise_var, gain
+        slot.noise = min(max(noise_var / unit / unit, MIN_NOISE), MAX_NOISE)
+        self.adc.normalise(slot, unit)
 
-    @virtual
     def move_gain(self, slot: Slot, factor: float) -> None:
-        """Multiply the gain. Signs have no scale, so only thresholds need more than that."""
-        self.normalise(slot, slot.gain * factor)
-        if self.adc.level or self.adc.offset:
-            self.adc.admit(slot)
+        """Multiply the gain."""
+        self.normalise(slot, slot.noise_var, slot.gain * factor)
 
-    def normalise(self, slot: Slot, gain: float) -> None:
-        """Set the slot's gain, unit and noise."""
-        slot.gain, slot.unit = gain, self.unit * math.sqrt(gain)
-        floor = self.floor * self.adc.noise_floor(slot)
-        slot.noise = min(max(slot.noise_var / slot.unit / slot.unit, floor, MIN_NOISE), MAX_NOISE)
+    def assumed_noise(self, slot: Slot) -> float:
+        """The noise of message passing. Without any, a prior that does not fit would shrink h to nothing."""
+        return max(slot.noise, self.floor * self.adc.noise_floor(slot))
 
     def signal(self, slot: Slot, h: Reals, n: int, block: Reals) -> None:
         """block ← A h, for antennas n…n+15."""
@@ -98,10 +95,10 @@ class Likelihood(Table):
             h = slot[self.turned]
         self.pilots.apply(slot, h[n:], block)
 
-    def collect(self, slot: Slot, block: Reals, stride: int, n: int, scale: float, h: Reals) -> None:
+    def collect(self, slot: Slot, block: Reals, n: int, scale: float, h: Reals) -> None:
         """h ← scale · Aᴴ block, for antennas n…n+15."""
         width, n_rows = self.pilots.width, self.pilots.n_rows
-        self.pilots.adjoint(slot, block, stride, h[n:])
+        self.pilots.adjoint(slot, block, h[n:])
         if not self.ideal:
             self.response.turn(h, n, n_rows, -1.0, h)
         for i in range(n, 2 * n_rows * width, width):
@@ -115,7 +112,8 @@ class Likelihood(Table):
         """z ← scale · Aᴴr."""
         width = self.pilots.width
         for n in range(0, width, LANES):
-            self.collect(slot, slot[self.adc.samples][n:], width, n, scale, z)
+            self.adc.values(slot, n, slot[self.block])
+            self.collect(slot, slot[self.block], n, scale, z)
         slot.e_flops += self.matched_flops
 
     @virtual
@@ -125,7 +123,7 @@ class Likelihood(Table):
         for n in range(0, self.pilots.width, LANES):
             self.signal(slot, h, n, block)
             self.adc.slopes(slot, n, 1 / deviation, block)
-            self.collect(slot, block, LANES, n, deviation / self.peak, residual)
+            self.collect(slot, block, n, deviation / self.peak, residual)
         slot.e_flops += self.e_step_flops
 
 
@@ -134,21 +132,23 @@ class Derivatives(Table):
 
     likelihood: Likelihood
     products: Reals  # |a|²/2, Re a²/2 and Im a²/2 of each pilot
+    precision: Scratch  # one vector
     curvatures: Scratch
 
     @virtual
-    def at(self, slot: Slot, h: Reals, gradient: Reals, hessian: Reals) -> None:
-        """Half the gradient of log p(r | h), and minus half its Hessian.
+    def at(self, slot: Slot, noise: float, h: Reals, gradient: Reals, hessian: Reals) -> None:
+        """Half the gradient of log p(r | h), and minus half its Hessian, under this normalised noise s.
 
         The Hessian is a 2×2 block for each antenna, stored as three planes: rr, ri and ii.
         Without a quantizer it would be I / s.
         """
-        model, deviation, inverse = self.likelihood, math.sqrt(slot.noise / 2), 1 / slot.noise
+        model, deviation, inverse = self.likelihood, math.sqrt(noise / 2), 1 / noise
         width, block, curvatures = model.pilots.width, slot[model.block], slot[self.curvatures]
+        store(slot[self.precision], 0, 1 / deviation)
         for n in range(0, width, LANES):
             model.signal(slot, h, n, block)
-            model.adc.curvatures(slot, n, 1 / deviation, block, curvatures)
-            model.collect(slot, block, LANES, n, 0.5 / deviation, gradient)
+            model.adc.curvatures(slot, n, block, slot[self.precision], 0, block, curvatures)
+            model.collect(slot, block, n, 0.5 / deviation, gradient)
             mean = skew = ri = like(h, 0.0)
             for p in range(model.adc.n_pilots):
                 cr, ci = load(curvatures, 2 * p * LANES), load(curvatures, (2 * p + 1) * LANES)

@@ -8,17 +8,16 @@ the likelihood averaged over that cavity. The new site has λ = c / (1 − τc),
 import math
 
 from fastem_kernels.numerics import flops
-from fastem_kernels.numerics.algebra import copy, fill
+from fastem_kernels.numerics.algebra import fill
 from fastem_kernels.output.likelihood import Likelihood
 from fastem_kernels.runtime.compiler import kernel
-from fastem_kernels.runtime.memory import Doubles, Reals
+from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES, Vec, like, load, maximum, sqrt, store, total
 from fastem_kernels.runtime.slot import Slot
-from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, virtual
-from fastem_kernels.solver.messages import INFORMATION, SHOWN, SLOPE
+from fastem_kernels.runtime.table import Scratch, State, Table, virtual
 
 DAMPING = 0.3  # the share of the old site that is kept where the cavity's variance is all of a sample's
-RETAINED = 0.05  # the least 1 − τc and 1 − λm: a step limit, for samples far on the wrong side of a threshold
+RETAINED = 0.2  # the least 1 − τc and 1 − λm: a step limit, for samples far on the wrong side of a threshold
 
 
 @kernel
@@ -33,13 +32,20 @@ def without_site(x: Vec, variance: Vec, precision: Vec, pull: Vec, noise: float)
 
 
 @kernel
-def move_site(precision: Reals, pull: Reals, x: Vec, slope: Vec, c: Vec, scale: Vec, share: Vec, taken: Vec) -> None:
-    """Take this share of the step to the new site. `slope` is 2g, and c is in units of `scale`²."""
-    old = load(precision, 0)
-    score, step = load(pull, 0) - old * x, taken / maximum(1.0 - c * share, RETAINED)
-    new = old - old * taken + c * (scale * scale * 0.5) * step
+def new_site(precision: Vec, score: Vec, g: Vec, c: Vec, cavity: Vec, taken: Vec) -> tuple[Vec, Vec]:
+    """λ and ŝ, after this share of the step to the new site."""
+    step = taken / maximum(1.0 - c * cavity, RETAINED)
+    return precision - precision * taken + c * step, score + (g - score) * step
+
+
+@kernel
+def move_site(precision: Reals, pull: Reals, x: Vec, slope: Vec, c: Vec, scale: Vec, cavity: Vec, taken: Vec) -> Vec:
+    """Update a stored site from the quantizer's step, which is in units of the inverse deviation `scale`. Returns ŝ."""
+    old, half = load(precision, 0), scale * 0.5
+    new, score = new_site(old, load(pull, 0) - old * x, slope * half, c * (scale * half), cavity, taken)
     store(precision, 0, new)
-    store(pull, 0, score + (slope * 0.5 - score) * step + new * x)
+    store(pull, 0, score + new * x)
+    return score
 
 
 @kernel
@@ -53,11 +59,20 @@ def gain_terms(x: Vec, slope: Vec, curvature: Vec, share: Vec, edge: Vec) -> tup
     return slope * x + share * (slope * slope - curvature), curvature * lever * lever
 
 
+class Evidence(State):
+    """What the last pass says of the log-gain t."""
+
+    slope: float = 0.0
+    information: float = 0.0
+    shown: float = 1.0  # the share of the slope that is not due to assumed noise
+
+
 class Sites(Table):
     """`precisions` and `pulls` hold λ and ρ as blocks of 16 antennas: (N/16, 2P, 16)."""
 
     likelihood: Likelihood
     length: int  # of a block
+    evidence: Evidence
     precisions: Scratch
     pulls: Scratch
     means: Scratch  # these five are one block each
@@ -65,7 +80,6 @@ class Sites(Table):
     slopes: Scratch
     curvatures: Scratch
     edges: Scratch
-    moments: DoubleScratch  # Σ λX² and Σ X²
 
     @virtual
     def forget(self, slot: Slot) -> None:
@@ -75,13 +89,12 @@ class Sites(Table):
         fill(slot[self.pulls], 0.0, size)
         fill(slot[self.edges], 0.0, self.length)
 
-    def begin_pass(self, slot: Slot, least: float, gain: Doubles) -> float:
-        """Clear `gain`, and return the noise to assume, which is at least this. Only thresholds show a gain in that."""
-        adc, noise = self.likelihood.adc, max(slot.noise, least)
-        gain[SLOPE], gain[INFORMATION], gain[SHOWN] = 0.0, 0.0, 1.0
-        if not adc.level:
-            offset = adc.offset * adc.offset / (slot.unit * slot.unit)
-            gain[SHOWN] = (slot.noise + offset) / (noise + offset)
+    def begin_pass(self, slot: Slot) -> float:
+        """Clear the evidence, and return the noise to assume. Of that, only the true noise shows a gain."""
+        adc, noise, evidence = self.likelihood.adc, self.likelihood.assumed_noise(slot), slot[self.evidence]
+        offset = slot[adc.units].offset ** 2
+        evidence.slope = evidence.information = 0.0
+        evidence.shown = 1.0 if adc.level else (slot.noise + offset) / (noise + offset)
         return noise
 
     def block(self, slot: Slot, n: int) -> tuple[Reals, Reals]:
@@ -89,12 +102,8 @@ class Sites(Table):
         start = self.length // LANES * n
         return slot[self.precisions][start:], slot[self.pulls][start:]
 
-    @virtual
-    def refit(self, slot: Slot, n: int, noise: float, signal: Reals, variance: Reals, gain: Doubles) -> None:
-        """Refit antennas n…n+15 to the posterior means X and variances m of their samples. Overwrites m.
-
-        Adds the slope and the information of the log-gain to `gain`.
-        """
+    def refit(self, slot: Slot, n: int, noise: float, signal: Reals, variance: Reals, gauged: int) -> None:
+        """Refit antennas n…n+15 to the posterior means X and variances m of their samples. Overwrites m."""
         (precisions, pulls), adc = self.block(slot, n), self.likelihood.adc
         means, scales, slopes, curvatures = (
             slot[self.means],
@@ -109,61 +118,60 @@ class Sites(Table):
             store(means, i, mean)
             store(scales, i, scale)
             store(variance, i, cavity)
-        adc.cavities(slot, n, means, scales, slopes, curvatures)
-        adc.nearest_edges(slot, n, means, slot[self.edges])
-        first = second = like(signal, 0.0)
+        adc.curvatures(slot, n, means, scales, LANES, slopes, curvatures)
+        if gauged:
+            self.gauge(slot, n, variance, LANES)
         for i in range(0, self.length, LANES):
-            scale, slope, c, x = load(scales, i), load(slopes, i), load(curvatures, i), load(signal, i)
-            share = load(variance, i) * (scale * scale * 0.5)
-            a, b = gain_terms(load(means, i) * scale, slope, c, share, load(slot[self.edges], i) * scale)
-            first, second = first + a, second + b
-            move_site(precisions[i:], pulls[i:], x, slope * scale, c, scale, share, 1.0 - share * DAMPING)
-        self.add_gain(n, first, second, gain)
+            scale, cavity = load(scales, i), load(variance, i)
+            taken = 1.0 - cavity * (scale * scale) * (DAMPING / 2)
+            move_site(
+                precisions[i:], pulls[i:], load(signal, i), load(slopes, i), load(curvatures, i), scale, cavity, taken
+            )
         slot.e_flops += flops.refit(self.length, adc.coarse_flops)
 
-    def refit_pooled(self, slot: Slot, n: int, cavity: float, noise: float, signal: Reals, gain: Doubles) -> float:
-        """As `refit`, with one τ. Leaves ŝ in `slopes`, adds to `moments`, and returns Σ c·(τ + σ²)|response|²."""
+    def refit_pooled(self, slot: Slot, n: int, noise: float, signal: Reals, cavity: float, gauged: int) -> float:
+        """As `refit`, with one τ. Leaves ŝ in `slopes`, and returns Σ c·(τ + σ²)|response|²."""
         (precisions, pulls), adc = self.block(slot, n), self.likelihood.adc
         means, slopes, curvatures = slot[self.means], slot[self.slopes], slot[self.curvatures]
-        inverse = 1 / (cavity + noise)
-        scale, share = math.sqrt(2 * inverse), cavity * inverse
+        store(slot[self.scales], 0, math.sqrt(2 / (cavity + noise)))
+        store(slot[self.scales], LANES, cavity)
         for i in range(0, self.length, LANES):
             x = load(signal, i)
-            store(slopes, i, x - (load(pulls, i) - load(precisions, i) * x) * cavity)
-        if slot.free or slot.wide:
-            copy(slopes, means, self.length)
-        adc.curvatures(slot, n, scale, slopes, curvatures)
-        if slot.free or slot.wide:
-            self.pooled_gain(slot, n, scale, share, gain)
-        sums = radial = power = like(signal, 0.0)
+            store(means, i, x - (load(pulls, i) - load(precisions, i) * x) * cavity)
+        adc.curvatures(slot, n, means, slot[self.scales], 0, slopes, curvatures)
+        if gauged:
+            self.gauge(slot, n, slot[self.scales][LANES:], 0)
+        sums, scale, taken = (
+            like(signal, 0.0),
+            load(slot[self.scales], 0),
+            like(signal, 1 - DAMPING * cavity / (cavity + noise)),
+        )
         for i in range(0, self.length, LANES):
-            c, x = load(curvatures, i), load(signal, i)
-            score = load(pulls, i) - load(precisions, i) * x
-            step, sums = 1.0 / (1.0 - c * share), sums + c
-            precision, score = c * step * inverse, score + (load(slopes, i) * (scale / 2) - score) * step
-            store(precisions, i, precision)
-            pull = precision * x
-            store(pulls, i, score + pull)
-            store(slopes, i, score)
-            radial, power = radial + pull * x, power + x * x
-        slot[self.moments][0] += total(radial)
-        slot[self.moments][1] += total(power)
-        slot.e_flops += flops.refit_pooled(self.length, adc.coarse_flops, slot.free != 0 or slot.wide != 0)
+            c = load(curvatures, i)
+            store(
+                slopes,
+                i,
+                move_site(
+                    precisions[i:], pulls[i:], load(signal, i), load(slopes, i), c, scale, like(c, cavity), taken
+                ),
+            )
+            sums += c
+        slot.e_flops += flops.refit_pooled(self.length, adc.coarse_flops)
         return total(sums * load(self.likelihood.response.powers, n))
 
-    def pooled_gain(self, slot: Slot, n: int, scale: float, share: float, gain: Doubles) -> None:
-        """Add up `gain_terms` over a block whose samples have one precision."""
-        means, edges = slot[self.means], slot[self.edges]
-        self.likelihood.adc.nearest_edges(slot, n, means, edges)
+    @virtual
+    def gauge(self, slot: Slot, n: int, cavities: Reals, stride: int) -> None:
+        """Add the `gain_terms` of a block's live antennas to the evidence. Rows of τ and scales are `stride` apart."""
+        means, edges, adc = slot[self.means], slot[self.edges], self.likelihood.adc
+        adc.nearest_edges(slot, n, means, edges)
         first = second = like(means, 0.0)
-        for i in range(0, self.length, LANES):
-            slope, c = load(slot[self.slopes], i), load(slot[self.curvatures], i)
-            a, b = gain_terms(load(means, i) * scale, slope, c, like(means, share), load(edges, i) * scale)
+        for row in range(2 * adc.n_pilots):
+            i, scale = row * LANES, load(slot[self.scales], row * stride)
+            share, edge = load(cavities, row * stride) * (scale * scale * 0.5), load(edges, i) * scale
+            a, b = gain_terms(
+                load(means, i) * scale, load(slot[self.slopes], i), load(slot[self.curvatures], i), share, edge
+            )
             first, second = first + a, second + b
-        self.add_gain(n, first, second, gain)
-
-    def add_gain(self, n: int, first: Vec, second: Vec, gain: Doubles) -> None:
-        """Only live antennas count."""
-        live = load(self.likelihood.adc.live, n)
-        gain[SLOPE] += total(first * live) / 2
-        gain[INFORMATION] += total(second * live) / 4
+        slot[self.evidence].slope += total(first * load(adc.live, n)) / 2
+        slot[self.evidence].information += total(second * load(adc.live, n)) / 4
+        slot.e_flops += flops.gauge(self.length)

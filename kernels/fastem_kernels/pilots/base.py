@@ -22,6 +22,6 @@ class Pilots(Table):
         raise NotImplementedError
 
     @virtual
-    def adjoint(self, slot: Slot, block: Reals, stride: int, h: Reals) -> None:
-        """h ← Sᴴ block, for a block whose vectors are `stride` apart."""
+    def adjoint(self, slot: Slot, block: Reals, h: Reals) -> None:
+        """h ← Sᴴ block."""
         raise NotImplementedError

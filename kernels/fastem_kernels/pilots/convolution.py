@@ -50,20 +50,14 @@ class Convolution(Pilots):
                     min(length, self.n_pilots - start) * COLUMN,
                 )
 
-    def adjoint(self, slot: Slot, block: Reals, stride: int, h: Reals) -> None:
+    def adjoint(self, slot: Slot, block: Reals, h: Reals) -> None:
         """The same steps, backward."""
         size, count, spectra, channels = self.fft.length * COLUMN, self.n_sequences, self.spectra, slot[self.channels]
         length, segment, zero = self.fft.length - self.overlap, slot[self.segment], like(h, 0.0)
         for start in range(0, self.n_pilots, length):
             if self.fft.length != self.n_pilots:
                 fill(segment, 0.0, size)
-            for p in range(start, min(start + length, self.n_pilots)):
-                put(
-                    segment,
-                    (self.overlap + p - start) * COLUMN,
-                    load(block, 2 * p * stride),
-                    load(block, (2 * p + 1) * stride),
-                )
+            copy(block[start * COLUMN :], segment[self.overlap * COLUMN :], min(length, self.n_pilots - start) * COLUMN)
             self.fft.forward(segment)
             for i in range(0, size, COLUMN):
                 re, im = sample(segment, i)

@@ -17,6 +17,6 @@ class Matrix(Pilots):
         """P · rows complex products."""
         mix_rows(self.values, self.n_pilots, self.n_rows, h, self.width, block, LANES)
 
-    def adjoint(self, slot: Slot, block: Reals, stride: int, h: Reals) -> None:
+    def adjoint(self, slot: Slot, block: Reals, h: Reals) -> None:
         """As many."""
-        mix_rows(self.adjoints, self.n_rows, self.n_pilots, block, stride, h, self.width)
+        mix_rows(self.adjoints, self.n_rows, self.n_pilots, block, LANES, h, self.width)

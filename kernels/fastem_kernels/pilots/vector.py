@@ -19,12 +19,12 @@ class Vector(Pilots):
             store(block, 2 * p * LANES, re * ar - im * ai)
             store(block, (2 * p + 1) * LANES, re * ai + im * ar)
 
-    def adjoint(self, slot: Slot, block: Reals, stride: int, h: Reals) -> None:
+    def adjoint(self, slot: Slot, block: Reals, h: Reals) -> None:
         """Four independent sums."""
         rr = ii = ir = ri = like(h, 0.0)
         for p in range(self.n_pilots):
             ar, ai = self.values[2 * p], self.values[2 * p + 1]
-            re, im = load(block, 2 * p * stride), load(block, (2 * p + 1) * stride)
+            re, im = load(block, 2 * p * LANES), load(block, (2 * p + 1) * LANES)
             rr, ii, ir, ri = rr + re * ar, ii + im * ai, ir + im * ar, ri + re * ai
         store(h, 0, rr + ii)
         store(h, self.width, ir - ri)

@@ -1,7 +1,7 @@
 """Lay a graph of tables out in memory, compiling the virtual methods on the way."""
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any, get_args
 
@@ -11,9 +11,9 @@ from numpy.typing import DTypeLike, NDArray
 
 from fastem_kernels.runtime.compiler import Group, callbacks
 from fastem_kernels.runtime.memory import ALIGNMENT, aligned
-from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, TableType, cells, virtual_signature
+from fastem_kernels.runtime.table import DoubleScratch, Scratch, State, Table, TableType, cells, virtual_signature
 
-HEADER_BYTES = 256  # a workspace starts with its `Slot`
+HEADER_BYTES = 128  # a workspace starts with its `Slot`
 
 
 def _owner(cls: Any, name: str) -> Any:
@@ -30,13 +30,20 @@ def _virtuals(cls: Any, real: np.dtype) -> Group:
     return tuple((getattr(cls, name), virtual_signature(table, name)) for name, table in tables.items())
 
 
-def _tables(table: Table, found: dict[Table, Any]) -> dict[Table, Any]:
-    """The class of every table that this one refers to."""
-    found[table] = type(table)
-    for value in vars(table).values():
-        if isinstance(value, Table) and value not in found:
-            _tables(value, found)
-    return found
+def parts(table: Table | NDArray[Any], seen: set[int] | None = None) -> Iterator[Any]:
+    """The table, and each table and array that it refers to, once. Those whose ids are in `seen` are left out."""
+    seen = set() if seen is None else seen
+    if id(table) not in seen:
+        seen.add(id(table))
+        yield table
+        for value in vars(table).values() if isinstance(table, Table) else ():
+            if isinstance(value, Table | np.ndarray):
+                yield from parts(value, seen)
+
+
+def held_bytes(table: Table, seen: set[int] | None = None) -> int:
+    """The size of its arrays."""
+    return sum(part.nbytes for part in parts(table, seen) if isinstance(part, np.ndarray))
 
 
 @cache
@@ -62,7 +69,8 @@ class Image:
         self.workspace_bytes = HEADER_BYTES
         self.records: list[NDArray[np.int64]] = []
         self._placed: dict[int, Any] = {}
-        callbacks([_virtuals(cls, self.real) for cls in _tables(root, {}).values()])  # at once, which is faster
+        classes: list[Any] = [type(part) for part in parts(root) if isinstance(part, Table)]
+        callbacks([_virtuals(cls, self.real) for cls in classes])  # at once, which is faster
         self.address = self.place(root)
 
     def workspace(self) -> NDArray[np.uint8]:
@@ -82,13 +90,16 @@ class Image:
         )
 
     def place(self, item: Table | Scratch) -> Any:
-        """Return the address of a table, or the offset of a scratch."""
+        """Return the address of a table, or the offset of a scratch or a state."""
         if id(item) not in self._placed:
-            self._placed[id(item)] = self._reserve(item) if isinstance(item, Scratch) else self.record(item)
+            self._placed[id(item)] = self._reserve(item) if isinstance(item, Scratch | State) else self.record(item)
         return self._placed[id(item)]
 
-    def _reserve(self, scratch: Scratch) -> int:
-        size = scratch.size * (8 if isinstance(scratch, DoubleScratch) else self.real.itemsize)
+    def _reserve(self, room: Scratch | State) -> int:
+        if isinstance(room, State):
+            size = 8 * len(vars(room))
+        else:
+            size = room.size * (8 if isinstance(room, DoubleScratch) else self.real.itemsize)
         offset = self.workspace_bytes
         self.workspace_bytes += -(-size // ALIGNMENT) * ALIGNMENT
         return offset

@@ -21,6 +21,7 @@ Reals = Annotated[NDArray[Any], "real"]  # float32 or float64, as the estimator'
 Singles = Annotated[NDArray[Any], "float32"]
 Doubles = Annotated[NDArray[Any], "float64"]
 Ints = Annotated[NDArray[Any], "int64"]
+Words = Annotated[NDArray[Any], "uint32"]
 Bytes = Annotated[NDArray[Any], "uint8"]
 
 ALIGNMENT = 64
@@ -78,6 +79,9 @@ def _view_as(dtype: Any) -> Any:
 as_singles = _view_as(types.float32)
 as_doubles = _view_as(types.float64)
 as_ints = _view_as(types.int64)
+as_words = _view_as(types.uint32)
+as_int16 = _view_as(types.int16)
+as_int8 = _view_as(types.int8)
 as_bytes = _view_as(types.uint8)
 
 
@@ -91,13 +95,30 @@ def address_of(pointer: Any) -> int:
     return 0 if pointer is None else int(pointer.ctypes.data)
 
 
-def call_c(function: int, argument: int) -> int:
-    """Call the C function at an address, with one word. Compiled only."""
+def call_c(function: int, *arguments: int) -> int:
+    """Call the C function at an address, with words. Compiled only."""
     raise NotImplementedError
 
 
+def prefetch(source: Bytes, i: int) -> None:
+    """Hint that byte i will soon be read, once. It may lie past the end."""
+
+
+def _emit_call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    kind = ir.FunctionType(_WORD, [_WORD] * (len(args) - 1))
+    return builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
+
+
+def _emit_prefetch(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    number, name = ir.IntType(32), "llvm.prefetch.p0"
+    kind = ir.FunctionType(ir.VoidType(), [args[0].type, number, number, number])
+    function = builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
+    builder.call(function, [builder.gep(args[0], [args[1]]), number(0), number(0), number(1)])
+    return context.get_dummy_value()
+
+
 _WORD = ir.IntType(64)
-_UNARY = ir.FunctionType(_WORD, [_WORD]).as_pointer()
 generated(as_reals, lambda address, model: Flat(getattr(model, "real", None) or model.dtype), reinterpret)
 generated(address_of, lambda pointer: types.int64, lambda context, builder, _, args: builder.ptrtoint(args[0], _WORD))
-generated(call_c, lambda *_: types.int64, lambda context, b, _, args: b.call(b.inttoptr(args[0], _UNARY), [args[1]]))
+generated(call_c, lambda *_: types.int64, _emit_call)
+generated(prefetch, lambda *_: types.none, _emit_prefetch)

@@ -1,54 +1,54 @@
-"""The state of one estimate, at the head of a thread's workspace."""
+"""What all parts of one estimate share, at the head of a thread's workspace."""
 
-from typing import Any
+import copy
+from typing import Any, TypeVar, overload
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from fastem_kernels.runtime.image import Image
+from fastem_kernels.runtime.image import HEADER_BYTES, Image
 from fastem_kernels.runtime.memory import Reals
-from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, cells, table_view
+from fastem_kernels.runtime.table import DoubleScratch, Scratch, State, Table, cells, table_view
+
+Own = TypeVar("Own", bound=State)
 
 
 class Slot(Table):
-    """`slot[scratch]` is the piece of the workspace that a table reserved."""
+    """`slot[room]` is the piece of the workspace that a table reserved. Each field but the tallies has one writer."""
 
     mutable = True
 
-    noise: float = 1.0  # s = σ² / (‖a‖² · channel power)
-    unit: float = 1.0  # the physical size of a normalised sample
+    # from the `Likelihood`
     noise_var: float = 1.0  # σ², in physical units
-    gain: float = 1.0  # the channel's power over the prior's, which `unit` includes
-    inferring: int = 0  # whether the gain is still to be found
-    length_variance: float = 0.0  # of log ‖h‖: the doubt about the length that the method's own error leaves out
-    stretch: float = 1.0  # the estimate's length over that of the solver's last point
+    gain: float = 1.0  # the channel's power over the prior's
+    noise: float = 1.0  # s = σ² / (‖a‖² · channel power)
+    # from the `Statistic`
     spread: float = 1.0  # v: the statistic is taken for h plus white noise of this variance
     shift: float = 1.0  # the inverse of the likelihood's mean curvature
-    free: int = 0  # whether the solver moves the gains
-    wide: int = 0  # whether the cavities are much wider than the noise
-    firmness: float = 1.0  # the samples' curvature along each antenna's length, over their mean curvature
-    first_change: float = 1.0  # its first squared step
-    gain_step: float = 0.0  # and its last step of the log-gain
-    secant: float = 1.0  # the share of the next that is taken: under 1 if it turns back
-    cheap: int = 0  # whether it is in its cheap form
-    stored: int = 0  # whether it filters with the stored states
-    mixed: int = 0  # whether the linear part has mixed the components itself
-    n_choices: int = 0
+    # from the `Pipeline`
     index: int = 0  # which observation of the batch
-    source: int = 0  # the address of a block's data samples,
-    layout: int = 0
-    n_symbols: int = 0
-    llr: int = 0  # and that of their LLRs
-    n_passes: int = 0  # of the detector, over all frames
     component: int = 0
+    # from the `Method`
     n_iter: int = 0
     converged: int = 0
+    # tallies, to which every kernel adds
     selection_flops: int = 0
     e_flops: int = 0
     m_flops: int = 0
+    n_passes: int = 0  # of the detector, over all frames
 
-    def __getitem__(self, scratch: Scratch) -> Reals:
+    @overload
+    def __getitem__(self, room: Scratch) -> Reals: ...
+
+    @overload
+    def __getitem__(self, room: Own) -> Own: ...
+
+    def __getitem__(self, room: Any) -> Any:
         raise NotImplementedError("only a compiled slot or a PythonSlot has a workspace")
+
+
+if 8 * len(cells(Slot)) > HEADER_BYTES:
+    raise TypeError(f"Slot has {8 * len(cells(Slot))} bytes; expected at most HEADER_BYTES, {HEADER_BYTES}")
 
 
 class PythonSlot(Slot):
@@ -57,14 +57,13 @@ class PythonSlot(Slot):
     real: DTypeLike = np.float64
 
     def __post_init__(self) -> None:
-        self.arrays: dict[Scratch, Any] = {}
+        self.rooms: dict[Scratch | State, Any] = {}
 
-    def __getitem__(self, scratch: Scratch) -> Reals:
-        dtype = np.float64 if isinstance(scratch, DoubleScratch) else self.real
-        if scratch not in self.arrays:
-            self.arrays[scratch] = np.full(scratch.size, np.nan, dtype)
-        array: Reals = self.arrays[scratch]
-        return array
+    def __getitem__(self, room: Any) -> Any:
+        if room not in self.rooms:
+            dtype = np.float64 if isinstance(room, DoubleScratch) else self.real
+            self.rooms[room] = copy.copy(room) if isinstance(room, State) else np.full(room.size, np.nan, dtype)
+        return self.rooms[room]
 
 
 def fields_of(workspace: Any) -> Any:

@@ -68,6 +68,12 @@ class Table:
             kernel(method)
 
 
+class State(Table):
+    """Numbers that change during a call. As a table's field it is room in the workspace, and `slot[state]` reads it."""
+
+    mutable = True
+
+
 @cache
 def cells(cls: Any) -> dict[str, tuple[int, Any]]:
     """Map each field of a table class to its cell and its annotation."""
@@ -83,11 +89,11 @@ class TableType(types.Type):
 
 
 class ScratchType(types.Type):
-    """The compiled type of a `Scratch`."""
+    """The compiled type of a `Scratch` or a `State`, which the slot turns into its `content`."""
 
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"scratch({dtype})")
+    def __init__(self, content: Any) -> None:
+        self.content = content
+        super().__init__(f"scratch({content})")
 
 
 register_model(TableType)(models.OpaqueModel)
@@ -97,11 +103,13 @@ register_model(ScratchType)(lambda manager, kind: models.PrimitiveModel(manager,
 def compiled_type(annotation: Any, real: Any) -> Any:
     """Translate the annotation of a field or an argument."""
     simple: dict[Any, Any] = {int: types.int64, float: types.float64, None: types.none}
-    simple |= {Scratch: ScratchType(real), DoubleScratch: ScratchType(types.float64)}
+    simple |= {Scratch: ScratchType(Flat(real)), DoubleScratch: ScratchType(Flat(types.float64))}
     if annotation in simple:
         return simple[annotation]
     if isinstance(annotation, type) and issubclass(annotation, Table):
-        return TableType(annotation, real)
+        return (
+            ScratchType(TableType(annotation, real)) if issubclass(annotation, State) else TableType(annotation, real)
+        )
     element = get_args(annotation)[1]
     return Flat(real if element == "real" else numba.from_dtype(np.dtype(element)))
 
@@ -186,7 +194,7 @@ def _register_call(name: str) -> None:
 @infer_global(operator.getitem)
 class _ScratchLookup(AbstractTemplate):
     def generic(self, args: Any, _: Any) -> Any:
-        return Flat(args[1].dtype)(*args) if isinstance(args[1], ScratchType) else None
+        return args[1].content(*args) if isinstance(args[1], ScratchType) else None
 
 
 @lower_builtin(operator.getitem, TableType, ScratchType)

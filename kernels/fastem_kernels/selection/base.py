@@ -24,15 +24,22 @@ class Selection(Table):
     n_components: int
 
     @virtual
-    def choose(self, slot: Slot, z: Reals, window: float, scores: Doubles) -> int:
-        """Score the components and return the best. Those more than `window` below it may get −∞."""
+    def choose(
+        self, slot: Slot, row: int, z: Reals, spread: float, shift: float, window: float, scores: Doubles
+    ) -> int:
+        """Score the components on a row's z, whose noise is as the slot's is for the statistic, and return the best.
+
+        Those more than `window` below it may get −∞.
+        """
         raise NotImplementedError
 
 
 class Single(Selection):
     """There is nothing to choose from."""
 
-    def choose(self, slot: Slot, z: Reals, window: float, scores: Doubles) -> int:
+    def choose(
+        self, slot: Slot, row: int, z: Reals, spread: float, shift: float, window: float, scores: Doubles
+    ) -> int:
         """Component 0."""
         scores[0] = 0.0
         return 0
@@ -41,7 +48,11 @@ class Single(Selection):
 class Genie(Selection):
     """Each observation has its own Gaussian. It counts as one component."""
 
-    def choose(self, slot: Slot, z: Reals, window: float, scores: Doubles) -> int:
-        """The observation's index."""
+    n_rows: int
+
+    def choose(
+        self, slot: Slot, row: int, z: Reals, spread: float, shift: float, window: float, scores: Doubles
+    ) -> int:
+        """The row's index in the batch."""
         scores[0] = 0.0
-        return slot.index
+        return slot.index * self.n_rows + row

@@ -37,22 +37,23 @@ class Encoder(Selection):
     even: Scratch
     odd: Scratch
 
-    def choose(self, slot: Slot, z: Reals, window: float, scores: Doubles) -> int:
-        """Write the covariance's first column for the solver."""
+    def choose(
+        self, slot: Slot, row: int, z: Reals, spread: float, shift: float, window: float, scores: Doubles
+    ) -> int:
+        """Write the covariance's first column for the solver. Each row has a component of its own."""
         source, target, weights = slot[self.even], slot[self.odd], self.weights
-        self.features(slot, z, source)
+        self.features(slot, z, min(max(spread, self.low_spread), self.high_spread), source)
         for i in range(self.n_layers):
             layer = self.layers[4 * i :]
             self.convolve(slot, layer, weights, source, target)
             source, target, weights = target, source, weights[(TAPS * layer[0] + 1) * layer[1] :]
-        self.write_column(slot, source[HALO:])
+        self.write_column(slot, source[HALO:], self.columns.of(slot, row))
         scores[0] = 0.0
-        return 0
+        return row
 
-    def features(self, slot: Slot, z: Reals, rows: Reals) -> None:
+    def features(self, slot: Slot, z: Reals, spread: float, rows: Reals) -> None:
         """The log-periodogram, the log of the statistic's noise, and the learned positions."""
         size, power, pitch = self.grid.fft.size, slot[self.buffer], self.grid.fft.size + 2 * HALO
-        spread = min(max(slot.spread, self.low_spread), self.high_spread)
         self.grid.embed(z, power)
         self.grid.fft.forward(power)
         for i in range(0, size, LANES):
@@ -87,9 +88,9 @@ class Encoder(Selection):
                     store(target, i, maximum(load(target, i), 0.0))
         slot.m_flops += 2 * TAPS * inputs * outputs * size
 
-    def write_column(self, slot: Slot, log_spectrum: Reals) -> None:
+    def write_column(self, slot: Slot, log_spectrum: Reals, column: Doubles) -> None:
         """C = Qᴴ diag(spectrum) Q."""
-        size, lags, column = self.grid.fft.size, slot[self.buffer], self.columns.of(slot, 0)
+        size, lags = self.grid.fft.size, slot[self.buffer]
         for i in range(0, size, LANES):
             relative = exp2(minimum(load(log_spectrum, i) - LOG_CEILING, 0.0) * LOG2_E)
             store(log_spectrum, i, relative * (math.exp(LOG_CEILING) / size) + SPECTRUM_FLOOR / size)

@@ -2,11 +2,10 @@
 
 from fastem_kernels.adc.base import Adc
 from fastem_kernels.numerics import flops
-from fastem_kernels.numerics.algebra import COLUMN, copy, padded
+from fastem_kernels.numerics.algebra import COLUMN, padded
 from fastem_kernels.numerics.fourier import Dft, times
-from fastem_kernels.output.observation import interleave
 from fastem_kernels.runtime.memory import Doubles, Reals
-from fastem_kernels.runtime.simd import LANES, like, load, total
+from fastem_kernels.runtime.simd import LANES, first_lanes, like, load, store, total
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.selection.base import Selection, argmax
@@ -20,9 +19,11 @@ class Exact(Selection):
     whitening: Whitening
     vector: Scratch
 
-    def choose(self, slot: Slot, z: Reals, window: float, scores: Doubles) -> int:
+    def choose(
+        self, slot: Slot, row: int, z: Reals, spread: float, shift: float, window: float, scores: Doubles
+    ) -> int:
         """K N² P² work."""
-        interleave(self.adc, slot, slot[self.vector])
+        self.adc.interleave(slot, slot[self.vector])
         self.whitening.scores(slot[self.vector], 1, 0, self.n_components, scores)
         slot.m_flops += self.n_components * flops.whitening(self.whitening.size)
         return argmax(scores, self.n_components)
@@ -37,10 +38,15 @@ class ExactCirculant(Selection):
     offsets: Doubles
     spectra: Scratch
 
-    def choose(self, slot: Slot, z: Reals, window: float, scores: Doubles) -> int:
+    def choose(
+        self, slot: Slot, row: int, z: Reals, spread: float, shift: float, window: float, scores: Doubles
+    ) -> int:
         """K N P² work."""
         width, n_pilots, spectra = padded(self.adc.n_antennas), self.adc.n_pilots, slot[self.spectra]
-        copy(slot[self.adc.samples], spectra, 2 * n_pilots * width)
+        for n in range(0, width, LANES):
+            self.adc.values(slot, n, slot[self.adc.row])
+            for i in range(2 * n_pilots):
+                store(spectra, i * width + n, first_lanes(load(slot[self.adc.row], i * LANES), self.adc.n_antennas - n))
         for p in range(n_pilots):
             self.dft.transform(slot, spectra[2 * p * width :], 0)
         entry = 0

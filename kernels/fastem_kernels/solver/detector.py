@@ -140,7 +140,7 @@ class Detector(Table):
         """The LLRs of one axis of a symbol, which are two apart."""
         link = self.link
         symbol = (frame * link.n_items + link.targets[item]) * link.n_users + u
-        return as_reals(slot.llr, slot[self.bits])[2 * self.constellation.n_bits * symbol + axis :]
+        return as_reals(slot[link.block].llr, slot[self.bits])[2 * self.constellation.n_bits * symbol + axis :]
 
     @virtual
     def write(self, slot: Slot, start: int, count: int, u: int) -> None:

@@ -1,20 +1,28 @@
-"""The solver's first message: z = h + white noise, before any row has a component."""
+"""The solver's first message, z = h + white noise, and the gains that its power suggests."""
 
 import math
 
-from fastem_kernels.linear.base import Linear
+from fastem_kernels.linear.base import Linear, Messages
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import combine, dot, fill, scale
 from fastem_kernels.output.statistic import Statistic
+from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch, Table, virtual
-from fastem_kernels.solver.gain import Gains, white_gain
-from fastem_kernels.solver.messages import Messages
+from fastem_kernels.solver.gains import Gains, bounded, pull
 
 SEARCH_STEPS = 8
 SETTLED = 0.25  # a change of log g that is left to the solver: 1 dB
 VISIBLE = 10.0  # the SNR of a sample up to which the statistic alone shows the power of signs
+
+
+@kernel
+def white_gain(power: float, noise: float, count: int, centre: float, variance: float) -> float:
+    """A start for log g ~ N(centre, variance), from the mean power of `count` terms CN(0, g + noise)."""
+    own = max(power - noise, noise / math.sqrt(count), 1e-30)
+    information = count * (own / (own + noise)) ** 2
+    return math.log(own) - pull(math.log(own) - centre, variance) / (information + 1 / variance)
 
 
 class Start(Table):
@@ -40,10 +48,11 @@ class FromStatistic(Start):
     def prepare(self, slot: Slot, z: Reals) -> None:
         """An unknown gain starts where it matches the statistic's power. Signs saturate, so it comes from below."""
         gains, count, size = self.gains, self.gains.likelihood.adc.n_antennas, 2 * self.gains.likelihood.pilots.width
-        if slot.inferring and self.ceiling(slot, 1.0) < 0:
+        if gains.inferring(slot) and self.ceiling(slot, 1.0) < 0:
             gains.likelihood.move_gain(slot, math.exp(self.ceiling(slot, 1.0)))
+        self.statistic.gather(slot)
         self.statistic.form(slot, z)
-        for _ in range(SEARCH_STEPS * slot.inferring):
+        for _ in range(SEARCH_STEPS * gains.inferring(slot)):
             centre = gains.centre - math.log(slot.gain)
             change = white_gain(dot(z, z, size) / count, slot.spread, count, centre, gains.variance)
             change, slot.e_flops = min(change, self.ceiling(slot, VISIBLE)), slot.e_flops + flops.dot(size)
@@ -55,10 +64,11 @@ class FromStatistic(Start):
 
     def ceiling(self, slot: Slot, snr: float) -> float:
         """The change of log g that brings a sample to this SNR; infinite if known thresholds show the length."""
-        adc = self.gains.likelihood.adc
-        if adc.level:
+        model = self.gains.likelihood
+        if model.adc.level:
             return math.inf
-        return math.log(snr * adc.n_pilots * (slot.noise_var + adc.offset * adc.offset)) - 2 * math.log(slot.unit)
+        noise = slot.noise_var + model.adc.offset * model.adc.offset
+        return math.log(snr * model.adc.n_pilots * noise / slot.gain) - 2 * math.log(model.unit)
 
     def message(self, slot: Slot, z: Reals, messages: Messages) -> int:
         """z is there already."""
@@ -73,37 +83,33 @@ class FromPrior(Start):
     gradient: Scratch
 
     def message(self, slot: Slot, z: Reals, messages: Messages) -> int:
-        """Unknown gains then start from the power of each row.
-
-        Signs have one power, so what a weak signal lacks looks like an excess in all rows. Then the pass is made again.
-        """
-        gains, power = self.gains, 1.0
-        for again in range(SEARCH_STEPS if slot.inferring else 1):
-            if again:
-                gains.likelihood.move_gain(slot, power)
-                for i in range(self.linear.n_rows):
-                    slot[gains.rows][i] /= power
-            self.look(slot, z, messages)
-            power = 0.0
-            for u in range(gains.n_users):
-                power += gains.user_power(slot, u) / gains.n_users
-            if math.log(power) > -2 * SETTLED:
-                break
-        return 0
-
-    def look(self, slot: Slot, z: Reals, messages: Messages) -> None:
-        """One pass at the present gains, and new gains from it."""
+        """Unknown gains then start from the power of each row."""
         linear, gains, noises, size = self.linear, self.gains, slot[messages.noises], 2 * self.linear.width
         fill(z, 0.0, linear.n_rows * size)
         linear.start(slot, z, slot[gains.rows])
         for i in range(linear.n_rows):
             slot[messages.variances][i] = slot[gains.rows][i]
-        linear.update(slot, z, messages, slot[self.gradient])
+        linear.update(slot, z, messages, 0, slot[self.gradient])
         linear.separate(slot, slot[self.gradient], z)
         for i in range(linear.n_rows):
             scale(noises[i], z[i * size :], z[i * size :], size)
         slot.m_flops += linear.n_rows * size
-        gains.guess(slot, z, noises)
+        for u in range(gains.n_users * gains.are_unknown(slot)):
+            self.guess(slot, u, z, messages)
+        return 0
+
+    def guess(self, slot: Slot, u: int, z: Reals, messages: Messages) -> None:
+        """Start a user's rows at the mode of their gains, given only the power of z."""
+        gains, size, count = self.gains, 2 * self.linear.width, self.gains.likelihood.adc.n_antennas
+        level = math.log(slot[gains.users][u] / slot.gain)
+        for tap in range(gains.n_taps):
+            i, variance = u * gains.n_taps + tap, gains.tap_variances[tap] + gains.variance * gains.inferring(slot)
+            power, centre = dot(z[i * size :], z[i * size :], size) / count, level + gains.tap_centres[tap]
+            gain = math.exp(white_gain(power, slot[messages.noises][i], count, centre, variance))
+            slot[gains.rows][i] = slot[gains.powers][i] = bounded(gain)
+        if gains.inferring(slot):
+            slot[gains.users][u] = gains.user_power(slot, u) * slot.gain
+        slot.m_flops += gains.n_taps * flops.dot(size)
 
 
 class FromEstimate(Start):
@@ -116,9 +122,8 @@ class FromEstimate(Start):
     def message(self, slot: Slot, z: Reals, messages: Messages) -> int:
         """z = h + e Aᴴŝ. The gains and the rows' variances stay."""
         linear, h, size = self.linear, slot[self.estimate], 2 * self.linear.width
-        slot.length_variance = 0.0
         linear.start(slot, h, slot[messages.errors])
-        linear.update(slot, h, messages, slot[self.gradient])
+        linear.update(slot, h, messages, 0, slot[self.gradient])
         linear.separate(slot, slot[self.gradient], z)
         for i in range(linear.n_rows):
             combine(1.0, h[i * size :], slot[messages.noises][i], z[i * size :], z[i * size :], size)

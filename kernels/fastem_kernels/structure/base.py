@@ -1,7 +1,7 @@
 """What the solvers need from a covariance."""
 
 from fastem_kernels.numerics import flops
-from fastem_kernels.numerics.algebra import copy, dot, padded
+from fastem_kernels.numerics.algebra import dot, padded
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import is_double
@@ -60,6 +60,11 @@ class Structure(Table):
         return trace
 
     @virtual
+    def freedom_at(self, slot: Slot, k: int, shift: float) -> float:
+        """The same with no state."""
+        return self.freedom(slot, k, shift, self.prepare(slot, k, shift)[0])
+
+    @virtual
     def power(self, slot: Slot, k: int) -> float:
         """tr C_k / N."""
         return self.powers[k]
@@ -95,11 +100,3 @@ class Structure(Table):
                 return self.stored_states[entry * self.state_size :], self.stored_determinants[entry]
         state = slot[self.state]
         return state, self.factor(slot, k, shift, state)
-
-    def restore(self, slot: Slot, k: int, shift: float, state: Reals) -> None:
-        """Fill `state`, from the stored ones if this shift has them."""
-        for i in range(self.n_stored):
-            if self.stored_shifts[i] == shift:
-                copy(self.stored_states[(i * self.n_components + k) * self.state_size :], state, self.state_size)
-                return
-        self.factor(slot, k, shift, state)

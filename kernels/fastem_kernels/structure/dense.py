@@ -17,7 +17,10 @@ reverse = shuffle(np.arange(LANES)[::-1])
 
 
 class Dense(Structure):
-    """Any covariance, as C = U diag(λ) Uᴴ with λ falling. The state is the gain λ / (λ + shift) of each eigenvector."""
+    """Any covariance, as C = U diag(λ) Uᴴ with λ falling.
+
+    The state is the gain λ / (λ + shift) of each eigenvector, then their `rank`.
+    """
 
     eigenvalues: Reals
     analysis: Reals  # Uᴴ in panels
@@ -42,7 +45,10 @@ class Dense(Structure):
 
     def factor(self, slot: Slot, k: int, shift: float, state: Reals) -> float:
         """O(N)."""
-        return wiener_gains(slot, self.eigenvalues[k * padded(self.n_antennas) :], self.n_antennas, shift, state)
+        width = padded(self.n_antennas)
+        determinant = wiener_gains(slot, self.eigenvalues[k * width :], self.n_antennas, shift, state)
+        store(state, width, 1.0 * self.rank(state))
+        return determinant
 
     def rank(self, gains: Reals) -> int:
         """How many eigenvectors matter, in fours. Leaving out one of gain g adds g² of the noise to the error."""
@@ -57,7 +63,7 @@ class Dense(Structure):
     def shrink(self, slot: Slot, k: int, shift: float, state: Reals, x: Reals, y: Reals) -> None:
         """Two products with the eigenvectors that matter, or one with the stored filter if that is less."""
         width, x = padded(self.n_antennas), self.enter(slot, x)
-        matrices, rank = self.filters, self.rank(state)
+        matrices, rank = self.filters, int(state[width])
         if shift == self.filter_shift and padded(rank) + rank >= width:
             rank = width
         else:
@@ -93,6 +99,14 @@ class Dense(Structure):
         slot.m_flops += width + LANES
         return total(sums)
 
+    def freedom_at(self, slot: Slot, k: int, shift: float) -> float:
+        """From the eigenvalues."""
+        width, sums = padded(self.n_antennas), like(self.eigenvalues, 1e-30)
+        for i in range(k * width, (k + 1) * width, LANES):
+            sums += load(self.eigenvalues, i) / (load(self.eigenvalues, i) + shift)
+        slot.m_flops += 3 * width + LANES
+        return total(sums)
+
     def scored(self, slot: Slot, z: Reals) -> Reals:
         """In the stored coordinates."""
         return self.enter(slot, z)
@@ -123,14 +137,23 @@ class Mirrored(Dense):
     entered: Scratch
 
     def mix(self, slot: Slot, x: Reals, sign: float, y: Reals) -> None:
-        """y ← (x + sign·jJx)/√2."""
-        n, width, mirrored = self.n_antennas, padded(self.n_antennas), slot[self.mirrored]
-        for plane in range(0, 2 * width, width):
-            self.reflect(x[plane:], mirrored[plane:])
-        for i in range(0, width, LANES):
-            store(y, i, load(x, i) * 0.5**0.5 - load(mirrored, width + i) * (sign * 0.5**0.5))
-            store(y, width + i, load(x, width + i) * 0.5**0.5 + load(mirrored, i) * (sign * 0.5**0.5))
-        slot.m_flops += flops.mirror(padded(n))
+        """y ← (x + sign·jJx)/√2. They may be the same."""
+        n, width, mirrored, half = self.n_antennas, padded(self.n_antennas), slot[self.mirrored], 0.5**0.5
+        if n & (COLUMN - 1):
+            for plane in range(0, 2 * width, width):
+                self.reflect(x[plane:], mirrored[plane:])
+            for i in range(0, width, LANES):
+                store(y, i, load(x, i) * half - load(mirrored, width + i) * (sign * half))
+                store(y, width + i, load(x, width + i) * half + load(mirrored, i) * (sign * half))
+        else:  # vectors pair up with their mirror images
+            for i in range(0, n >> 1, LANES):
+                j = n - LANES - i
+                ar, ai, br, bi = load(x, i), load(x, n + i), load(x, j), load(x, n + j)
+                store(y, i, ar * half - reverse(bi, bi) * (sign * half))
+                store(y, n + i, ai * half + reverse(br, br) * (sign * half))
+                store(y, j, br * half - reverse(ai, ai) * (sign * half))
+                store(y, n + j, bi * half + reverse(ar, ar) * (sign * half))
+        slot.m_flops += flops.mirror(width)
 
     def reflect(self, x: Reals, y: Reals) -> None:
         """y ← J x, for one plane."""

@@ -17,13 +17,13 @@ class Columns(Table):
     """First columns of Toeplitz matrices, as float64 planes with one spare vector each."""
 
     plane: int
-    n_stored: int  # 0 if the selection writes the column to `own`
+    n_stored: int  # 0 if the selection writes the columns to `own`
     stored: Doubles
     own: DoubleScratch
 
     def of(self, slot: Slot, k: int) -> Doubles:
         """The column of component k."""
-        return self.stored[2 * k * self.plane :] if self.n_stored else slot[self.own]
+        return (self.stored if self.n_stored else slot[self.own])[2 * k * self.plane :]
 
 
 @kernel

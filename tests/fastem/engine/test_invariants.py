@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fastem
+from fastem.estimator import runner_of
 from tests import support
 
 METHODS = ["map", "em", "ep", "blmmse", "gamp", "ls"]
@@ -24,7 +25,7 @@ def scenes(draw, bits=(1, 1, 3)):
 def test_batch_equals_single_in_any_shape_and_on_any_threads(method, scene):
     prior, receiver, r, options = scene
     one, many = (fastem.Estimator(prior, receiver, method, threads=threads, **options) for threads in (1, 3))
-    one._workspace.memory[:] = 255  # C callers bring uninitialised memory
+    runner_of(one).workspace.memory[:] = 255  # C callers bring uninitialised memory
     singles, result = np.array([one(x) for x in r]), many.solve(r.reshape(2, 3, *r.shape[1:]))
     np.testing.assert_array_equal(result.h.reshape(singles.shape), singles)
     alone = one.solve(r[4])

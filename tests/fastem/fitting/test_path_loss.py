@@ -22,8 +22,9 @@ def test_path_loss_is_learned_saved_and_used(tmp_path, span_db):
     assert prior.single_gaussian().path_loss_db == prior.path_loss_db
     receiver, norms = fastem.Receiver(fastem.spiral_pilots(16), 1e-10), np.linalg.norm(test, axis=1, keepdims=True)
     for method in ("map", "ep", "em"):
-        h_hat = fastem.Estimator(prior, receiver, method)(receiver.observe(test, 2))
-        assert fastem.nmse_db(h_hat / norms, test / norms) < (-6.5 if span_db == 30 else -3.5)
+        estimator, r = fastem.Estimator(prior, receiver, method), receiver.observe(test, 2)
+        found, told = estimator(r), estimator(r, gain=norms[:, 0] ** 2 / 16 / prior.power)
+        assert fastem.nmse_db(found / norms, test / norms) < fastem.nmse_db(told / norms, test / norms) + 3
 
 
 @pytest.mark.parametrize(("n", "spread"), [(1, 2), (8, 0), (64, 0.1), (32, 2)])

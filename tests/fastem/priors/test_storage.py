@@ -42,7 +42,8 @@ def test_files_of_format_2_and_receivers_still_give_their_estimates(name):
     distance, error = (
         x.reshape(len(x), -1).sum(axis=1) for x in (abs(found.h - expected[f"{name}_h"]) ** 2, found.err_var)
     )
-    assert np.median(distance / error) < 0.2 and (distance < 4 * error).all()
+    clear = error < (abs(found.h) ** 2).reshape(len(error), -1).sum(axis=1) / 4  # the others may be noise alone
+    assert clear.sum() > 1 and (distance < 0.2 * error)[clear].all() and distance.sum() < 2 * error.sum()
 
 
 def test_damage_anywhere_is_reported_or_harmless(tmp_path):

@@ -9,7 +9,7 @@ Doubtful symbols, detected under some length of a channel, only confirm that len
 
 import math
 
-from fastem_kernels.linear.base import Linear
+from fastem_kernels.linear.base import Linear, Messages
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import combine, dot, fill
 from fastem_kernels.runtime.memory import Doubles, Reals
@@ -17,7 +17,6 @@ from fastem_kernels.runtime.simd import LANES, like, load, store, total
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.solver.detector import Detector
-from fastem_kernels.solver.messages import Messages
 
 
 class Aided(Linear):
@@ -78,23 +77,17 @@ class Aided(Linear):
         slot[self.factors][u] = 1 / (1 + along + weight * shown)
         slot.m_flops += 2 * flops.dot(size) + flops.combine(size)
 
-    def update(self, slot: Slot, h: Reals, messages: Messages, out: Reals) -> None:
+    def update(self, slot: Slot, h: Reals, messages: Messages, gauged: int, out: Reals) -> None:
         """To the pilots' part, the data's precision is one more prior."""
-        link, size, variances, unit = (
-            self.detector.link,
-            2 * self.n_rows * self.width,
-            slot[messages.variances],
-            slot.unit,
-        )
-        slot.unit = self.amplitude * math.sqrt(slot.gain)
+        link, size, variances, mean = self.detector.link, 2 * self.n_rows * self.width, slot[messages.variances], 0.0
+        slot[link.block].unit = self.amplitude * math.sqrt(slot.gain)
         self.sweep(slot, h)
-        slot.unit, mean = unit, 0.0
         for n in range(link.n_antennas):
             mean += slot[self.curvature][n] / link.n_antennas
         for i in range(self.n_rows):
             slot[self.priors][i] = variances[i]
             variances[i] = 1 / (1 / variances[i] + mean * slot[self.energies][i // link.n_taps])
-        self.pilots.update(slot, h, messages, out)
+        self.pilots.update(slot, h, messages, gauged, out)
         for i in range(self.n_rows):
             precision, variances[i] = mean * slot[self.energies][i // link.n_taps], slot[self.priors][i]
             slot[messages.noises][i] = 1 / (1 / slot[messages.noises][i] + precision)
