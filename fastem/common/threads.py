@@ -72,6 +72,15 @@ def parallel_map(function: Callable[[Item], Outcome], items: Sequence[Item], thr
     return outcomes
 
 
+def _shrinking(start: int, total: int, threads: int, each: float) -> list[tuple[int, int]]:
+    """Pieces for items of `each` seconds. Few long ones save turns at the GIL, and short last ones end together."""
+    pieces = []
+    while start < total:
+        size = int(max(SHORTEST_PIECE / each, min((total - start) / (3 * threads), LONGEST_PIECE / each), 1))
+        pieces.append((start, start := min(start + size, total)))
+    return pieces
+
+
 def parallel_spans(function: Callable[[int, int], Outcome | None], total: int, threads: int) -> list[Outcome]:
     """Call `function(start, stop)` on pieces of range(total), until one returns something. Returns those results.
 
@@ -85,10 +94,8 @@ def parallel_spans(function: Callable[[int, int], Outcome | None], total: int, t
             return [outcome]
         each, done = (time.perf_counter() - start) / (stop - done), stop
         if threads > 1 and (total - done) * each > 2 * SHORTEST_PIECE and (size > 1 or each > SHORTEST_PIECE):
-            size = int(max(SHORTEST_PIECE / each, min((total - done) / (16 * threads), LONGEST_PIECE / each), 1))
-            outcomes = parallel_map(
-                lambda span: function(*span), [(a, min(a + size, total)) for a in range(done, total, size)], threads
-            )
+            pieces = _shrinking(done, total, threads, each)
+            outcomes = parallel_map(lambda span: function(*span), pieces, threads)
             return [outcome for outcome in outcomes if outcome is not None]
         size = int(max(min(LONGEST_PIECE / max(each, 1e-9), total if threads == 1 else 4 * size), 1))
     return []
