@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from fastem.cli import inputs, outputs
 from fastem.cli import options as shared
 from fastem.cli.options import COUNT, FILE
 from fastem.common.choices import METHODS, PATHS, STRUCTURES
@@ -44,7 +45,7 @@ def _check(options: dict[str, Any]) -> int:
             {"structure": s, "n_antennas": n, "ratio": ratio, "holds": ratio >= 2} for s, n, ratio in savings
         ],
     }
-    shared.report(options, facts, "\n".join([*lines, "", "Our counts hold." if sound else "Our counts are WRONG."]))
+    outputs.report(options, facts, "\n".join([*lines, "", "Our counts hold." if sound else "Our counts are WRONG."]))
     return int(not sound)
 
 
@@ -71,7 +72,7 @@ def _check(options: dict[str, Any]) -> int:
 @shared.bits
 @shared.memory_limit
 @shared.array_shape
-@shared.output
+@outputs.output
 def cost(check: bool, prior: Path | None, **options: Any) -> int:
     """Print FLOPs and bytes by stage.
 
@@ -89,16 +90,16 @@ def cost(check: bool, prior: Path | None, **options: Any) -> int:
         return _check(options)
     import fastem
 
-    choices = shared.take(options, "method", "selection", "path", "dtype")
+    choices = inputs.take(options, "method", "selection", "path", "dtype")
     result: Any
     if options["bits_per_symbol"] and not prior:
         raise click.UsageError("--qam needs --prior")
     if prior:
         loaded = fastem.load_prior(prior)
-        receiver = shared.make_receiver(shared.with_taps_of(loaded, options), loaded.power)
+        receiver = inputs.make_receiver(inputs.with_taps_of(loaded, options), loaded.power)
         if options["bits_per_symbol"]:
-            uplink = fastem.Uplink(loaded, receiver, **shared.take(options, "bits_per_symbol", "rounds", "dtype"))
-            result = uplink.cost(shared.n_symbols(options, receiver))
+            uplink = fastem.Uplink(loaded, receiver, **inputs.take(options, "bits_per_symbol", "rounds", "dtype"))
+            result = uplink.cost(inputs.n_symbols(options, receiver))
         else:
             result = fastem.Estimator(loaded, receiver, **choices, memory_limit=options["memory_limit"]).cost()
     else:
@@ -110,7 +111,7 @@ def cost(check: bool, prior: Path | None, **options: Any) -> int:
         work = {"n_iter": options["iterations"], "n_candidates": options["candidates"], "n_bits": options["bits"]}
         work |= {"n_users": options["users"] or 1, "n_taps": options["taps"] or 1}
         result = fastem.predict_cost(
-            **sizes, **choices, **work, **shared.take(options, "structure", "rank", "array_shape")
+            **sizes, **choices, **work, **inputs.take(options, "structure", "rank", "array_shape")
         )
-    shared.report(options, asdict(result), str(result))
+    outputs.report(options, asdict(result), str(result))
     return 0

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from fastem.cli import inputs, outputs
 from fastem.cli import options as shared
 from fastem.cli.options import COUNT, FILE, OUTPUT
 from fastem.common.choices import METHODS
@@ -27,7 +28,7 @@ def open_blocks(
     from fastem.files.capture import Layout
     from fastem.files.observations import open_capture
 
-    return open_capture(path, Layout(length, n, **shared.capture_layout(options)), options["max_bytes"])
+    return open_capture(path, Layout(length, n, **inputs.capture_layout(options)), options["max_bytes"])
 
 
 def read_blocks(capture: "Capture", start: int, stop: int, options: dict[str, Any]) -> "Array":
@@ -66,8 +67,8 @@ def _excerpt(capture: "Capture", options: dict[str, Any]) -> "Array":
 )
 @shared.array_file
 @shared.capture_file
-@shared.overwrite
-@shared.output
+@outputs.overwrite
+@outputs.output
 def calibrate(prior_file: Path, observations: tuple[str, ...], output: Path, plot: Path | None, **options: Any) -> None:
     """Learn a receiver from OBSERVATIONS of the pilots.
 
@@ -90,7 +91,7 @@ def calibrate(prior_file: Path, observations: tuple[str, ...], output: Path, plo
     for path in filter(None, (output, plot)):
         check_target(path, options["overwrite"])
     prior = load_prior(prior_file, max_bytes=options["max_bytes"])
-    known = shared.make_receiver(shared.with_taps_of(prior, options) | {"noise_var": 1.0}, 1.0)
+    known = inputs.make_receiver(inputs.with_taps_of(prior, options) | {"noise_var": 1.0}, 1.0)
     with open_blocks(observations, known.n_pilots, prior.n_antennas, options) as capture:
         found = examine(_excerpt(capture, options), prior, known, options["noise_var"], options["gain"])
     if plot:
@@ -107,7 +108,7 @@ def calibrate(prior_file: Path, observations: tuple[str, ...], output: Path, plo
         "offset_rms": float(np.sqrt(np.mean(offsets**2))),
         "offset_max": float(offsets.max()),
     }
-    shared.report(options, facts | {"stuck_antennas": found.stuck, "noise_only_antennas": found.deaf})
+    outputs.report(options, facts | {"stuck_antennas": found.stuck, "noise_only_antennas": found.deaf})
 
 
 @click.command()
@@ -130,8 +131,8 @@ def calibrate(prior_file: Path, observations: tuple[str, ...], output: Path, plo
 @shared.gain
 @shared.array_file
 @shared.capture_file
-@shared.overwrite
-@shared.output
+@outputs.overwrite
+@outputs.output
 def estimate(prior_file: Path, observations: tuple[str, ...], output: Path, **options: Any) -> None:
     """Estimate the channels behind OBSERVATIONS of the pilots.
 
@@ -151,10 +152,10 @@ def estimate(prior_file: Path, observations: tuple[str, ...], output: Path, **op
 
     check_output(output, options["overwrite"])
     prior, unconverged = load_prior(prior_file, max_bytes=options["max_bytes"]), []
-    receiver = shared.make_receiver(shared.with_taps_of(prior, options), prior.power)
+    receiver = inputs.make_receiver(inputs.with_taps_of(prior, options), prior.power)
     names = ["h"] if output.suffix.lower() == ".npy" else ["h", "err_var", "gain", "component", "n_iter", "converged"]
     with open_blocks(observations, receiver.n_pilots, prior.n_antennas, options) as capture:
-        estimator = Estimator(prior, receiver, **shared.take(options, "method", "selection", "threads", "memory_limit"))
+        estimator = Estimator(prior, receiver, **inputs.take(options, "method", "selection", "threads", "memory_limit"))
 
         def chunks() -> Iterator[dict[str, Any]]:
             size = capture.fitting(min(CHUNK_SAMPLES * capture.itemsize, options["max_bytes"]))
@@ -174,4 +175,4 @@ def estimate(prior_file: Path, observations: tuple[str, ...], output: Path, **op
     for finding in findings:
         warnings.warn(finding, stacklevel=1)
     facts = {"output": output, "n_observations": capture.count, "n_antennas": prior.n_antennas}
-    shared.report(options, facts | {"not_converged": sum(unconverged)})
+    outputs.report(options, facts | {"not_converged": sum(unconverged)})

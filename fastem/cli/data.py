@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from fastem.cli import inputs, outputs
 from fastem.cli import options as shared
 from fastem.cli.options import COUNT, OUTPUT
 from fastem.common.choices import STRUCTURES
@@ -20,14 +21,14 @@ def _slots(h: Any, receiver: Any, options: dict[str, Any]) -> dict[str, Any]:
 
     from fastem.model.qam import modulate
 
-    rng, count = np.random.default_rng([options["seed"], 2]), shared.n_symbols(options, receiver)
+    rng, count = np.random.default_rng([options["seed"], 2]), inputs.n_symbols(options, receiver)
     carriers = (options["subcarriers"] or receiver.n_pilots,) * bool(receiver.n_taps)
     size = 8 * len(h) * count * (receiver.n_pilots if receiver.n_taps else 1) * h.shape[-1]
     if size > MOST_SLOT_BYTES:
         raise ValueError(f"{len(h)} slots would take {size / 2**30:.1f} GiB; expected fewer, with --samples")
     shape = (len(h), count, *carriers, *receiver.pilots.shape[1:], options["bits_per_symbol"])
     bits, pilots = rng.integers(2, size=shape, dtype=np.uint8), receiver.observe(h, options["seed"] + 2**32)
-    data = receiver.observe_data(h, modulate(bits), rng, **shared.grid_of(options))
+    data = receiver.observe_data(h, modulate(bits), rng, **inputs.grid_of(options))
     return {"r": np.concatenate([pilots[:, None] if receiver.n_taps else pilots, data], axis=1), "bits": bits}
 
 
@@ -51,8 +52,8 @@ def _slots(h: Any, receiver: Any, options: dict[str, Any]) -> dict[str, Any]:
 @shared.receiver
 @shared.front_end
 @shared.seed
-@shared.overwrite
-@shared.output
+@outputs.overwrite
+@outputs.output
 def simulate(output: Path, observations: Path | None, slots: Path | None, **options: Any) -> None:
     """Draw channels from the 3GPP cluster model.
 
@@ -71,7 +72,7 @@ def simulate(output: Path, observations: Path | None, slots: Path | None, **opti
         raise click.UsageError("expected --qam together with --slots, a file that ends in .npz or .mat")
     for path in filter(None, (output, observations, slots)):
         check_output(path, options["overwrite"])
-    receiver = shared.make_receiver(options, options["power"]) if observations or slots else None
+    receiver = inputs.make_receiver(options, options["power"]) if observations or slots else None
     users = receiver.pilots.shape[1:] if receiver else (options["users"],) * bool(options["users"])
     n_taps = receiver.n_taps if receiver else options["taps"]
     sizes = options["samples"] * math.prod(users), options["antennas"], options["clusters"], options["angle_spread_deg"]
@@ -83,7 +84,7 @@ def simulate(output: Path, observations: Path | None, slots: Path | None, **opti
     save_arrays(output, overwrite=options["overwrite"], h=h)
     if observations and receiver:
         save_arrays(observations, overwrite=options["overwrite"], r=receiver.observe(h, options["seed"] + 2**32))
-    shared.report(options, {"output": output, "n_samples": len(h), "n_antennas": h.shape[-1]})
+    outputs.report(options, {"output": output, "n_samples": len(h), "n_antennas": h.shape[-1]})
 
 
 def describe_prior(prior: Any) -> dict[str, Any]:
@@ -114,7 +115,7 @@ def report_prior(options: dict[str, Any], facts: dict[str, Any], prior: Any) -> 
     if not options["as_json"]:
         del facts["path_loss_db"]
         facts["array_shape"], facts["path loss"] = "{}x{}".format(*prior.array_shape), _path_loss_words(prior)
-    shared.report(options, facts)
+    outputs.report(options, facts)
 
 
 def _fit_observations(files: tuple[str, ...], options: dict[str, Any], common: dict[str, Any]) -> Any:
@@ -123,8 +124,8 @@ def _fit_observations(files: tuple[str, ...], options: dict[str, Any], common: d
     from fastem import fit_gmm_quantized, load_observations
     from fastem.files.channels import find_files
 
-    receiver, left, parts = shared.make_receiver(options, options["power"] or 1.0), options["max_bytes"], []
-    reading = shared.capture_layout(options) | shared.take(options, "scale", "offset")
+    receiver, left, parts = inputs.make_receiver(options, options["power"] or 1.0), options["max_bytes"], []
+    reading = inputs.capture_layout(options) | inputs.take(options, "scale", "offset")
     for source in [files] if options["file_per_antenna"] else find_files(files):
         parts.append(load_observations(source, receiver.n_pilots, options["antennas"], max_bytes=left, **reading))
         left -= parts[-1].nbytes
@@ -142,7 +143,7 @@ def _fit_channels(files: tuple[str, ...], options: dict[str, Any], common: dict[
     from fastem.fitting.data import Channels, powers
     from fastem.fitting.diagnosis import diagnose
 
-    h, structure = shared.read_channels(files, options), options["structure"]
+    h, structure = inputs.read_channels(files, options), options["structure"]
     flat = h.reshape(len(h), -1)
     power, sample = (
         Channels(flat, path_loss=False, quiet=True).power,
@@ -157,8 +158,8 @@ def _fit_channels(files: tuple[str, ...], options: dict[str, Any], common: dict[
     if h.ndim == 3:
         return fastem.fit_wideband(h, structure=structure, gain=None if gain is None else gain * h.shape[1], **common)
     if structure == "vae":
-        receiver = shared.make_receiver(options, 1.0 if options["normalize"] else power)
-        own = shared.take(common, "path_loss", "progress")
+        receiver = inputs.make_receiver(options, 1.0 if options["normalize"] else power)
+        own = inputs.take(common, "path_loss", "progress")
         return fastem.fit_vae(h, receiver, options["seed"], n_epochs=options["epochs"], gain=gain, **own)
     if structure == "factor":
         return fastem.fit_mfa(h, rank=options["rank"], gain=gain, **common)
@@ -201,8 +202,8 @@ def _fit_channels(files: tuple[str, ...], options: dict[str, Any], common: dict[
 @shared.capture_file
 @shared.receiver
 @shared.seed
-@shared.overwrite
-@shared.output
+@outputs.overwrite
+@outputs.output
 def fit(files: tuple[str, ...], output: Path, **options: Any) -> None:
     """Learn a prior from FILES of channels.
 
@@ -220,7 +221,7 @@ def fit(files: tuple[str, ...], output: Path, **options: Any) -> None:
     if options["quantized"] and options["path_loss"]:
         raise click.UsageError("--quantized learns channels of one power; expected no --path-loss")
     check_target(output, options["overwrite"])
-    common = shared.take(options, "seed", "max_iter", "tol", "array_shape")
+    common = inputs.take(options, "seed", "max_iter", "tol", "array_shape")
     common |= {"n_components": options["components"], "progress": not options["quiet"]}
     prior = (_fit_observations if options["quantized"] else _fit_channels)(files, options, common)
     check_target(output, options["overwrite"])
@@ -232,7 +233,7 @@ def fit(files: tuple[str, ...], output: Path, **options: Any) -> None:
 @click.argument("file")
 @shared.taps
 @shared.channel_file
-@shared.output
+@outputs.output
 def info(file: str, **options: Any) -> None:
     """Describe a prior, or a FILE of channels.
 
@@ -259,7 +260,7 @@ def info(file: str, **options: Any) -> None:
         return
     facts: dict[str, Any] = {"kind": "data", "n_files": len(files), "arrays": arrays}
     try:
-        h = shared.read_channels((file,), options)
+        h = inputs.read_channels((file,), options)
         power = Channels(h.reshape(len(h), -1), path_loss=False, quiet=True).power * math.prod(h.shape[1:-1])
         facts |= {"n_samples": len(h), "n_antennas": h.shape[-1], "power": power}
         facts |= {"n_taps": h.shape[1]} if h.ndim == 3 else {}
@@ -267,4 +268,4 @@ def info(file: str, **options: Any) -> None:
         if any(options[name] is not None for name in ("variable", "antenna_axis", "complex_axis")):
             raise
         facts["not_read_as_channels"] = str(error)
-    shared.report(options, facts)
+    outputs.report(options, facts)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from fastem.cli import inputs, outputs
 from fastem.cli import options as shared
 from fastem.cli.captures import CHUNK_SAMPLES, open_blocks, read_blocks
 from fastem.cli.options import COUNT, FILE, OUTPUT
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 def _slots(capture: "Capture", start: int, stop: int, receiver: "Receiver", options: dict[str, Any]) -> list["Array"]:
     """The samples of the pilots and of the data of some slots."""
-    each = 1 + shared.n_symbols(options, receiver) if receiver.n_taps else 1
+    each = 1 + inputs.n_symbols(options, receiver) if receiver.n_taps else 1
     r = read_blocks(dataclasses.replace(capture, read=capture.samples), start * each, stop * each, options)
     if not receiver.n_taps:
         return [r[:, : receiver.n_pilots], r[:, receiver.n_pilots :]]
@@ -59,8 +60,8 @@ def _sent_bits(path: Path, shape: tuple[int, ...], max_bytes: float) -> "Array":
 @shared.gain
 @shared.array_file
 @shared.capture_file
-@shared.overwrite
-@shared.output
+@outputs.overwrite
+@outputs.output
 def detect(prior_file: Path, slots: tuple[str, ...], output: Path, sent: Path | None, **options: Any) -> None:
     """Turn a capture of SLOTS into the LLRs of their data.
 
@@ -85,16 +86,16 @@ def detect(prior_file: Path, slots: tuple[str, ...], output: Path, sent: Path | 
         raise click.UsageError("expected --qam, the data's constellation")
     check_output(output, options["overwrite"])
     prior = fastem.load_prior(prior_file, max_bytes=options["max_bytes"])
-    receiver = shared.make_receiver(shared.with_taps_of(prior, options), prior.power)
+    receiver = inputs.make_receiver(inputs.with_taps_of(prior, options), prior.power)
     n_symbols, names = (
-        shared.n_symbols(options, receiver),
+        inputs.n_symbols(options, receiver),
         ["llr", "h", "err_var"][: 1 + 2 * (output.suffix.lower() != ".npy")],
     )
     length, each = (receiver.n_pilots, 1 + n_symbols) if receiver.n_taps else (receiver.n_pilots + n_symbols, 1)
     with open_blocks(slots, length, prior.n_antennas, options) as capture:
         count = Layout(drop_tail=options["drop_tail"]).whole(slots[0], capture.count, each, "OFDM symbols")
         uplink = fastem.Uplink(
-            prior, receiver, **shared.take(options, "bits_per_symbol", "rounds", "threads"), **shared.grid_of(options)
+            prior, receiver, **inputs.take(options, "bits_per_symbol", "rounds", "threads"), **inputs.grid_of(options)
         )
         size = max(capture.fitting(min(CHUNK_SAMPLES * capture.itemsize, options["max_bytes"])) // each, 1)
         first, scores = _slots(capture, 0, min(size, count), receiver, options), np.zeros(2)
@@ -115,4 +116,4 @@ def detect(prior_file: Path, slots: tuple[str, ...], output: Path, sent: Path | 
     for finding in contradictions(first[0], prior, receiver, options["gain"]):
         warnings.warn(finding, stacklevel=1)
     facts = {"output": output, "n_slots": count, "llr_shape": shape}
-    shared.report(options, facts | ({"ber": float(scores[0]), "gmi": float(scores[1])} if sent else {}))
+    outputs.report(options, facts | ({"ber": float(scores[0]), "gmi": float(scores[1])} if sent else {}))

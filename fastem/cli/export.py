@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from fastem.cli import inputs, outputs
 from fastem.cli import options as shared
 from fastem.cli.options import FILE
 from fastem.common.choices import METHODS, SYSTEMS, TARGETS
@@ -31,8 +32,8 @@ from fastem.common.choices import METHODS, SYSTEMS, TARGETS
 @shared.receiver
 @shared.taps
 @shared.front_end
-@shared.overwrite
-@shared.output
+@outputs.overwrite
+@outputs.output
 def export(prior_file: Path, output: Path, **options: Any) -> None:
     """Write a receiver for C or MATLAB.
 
@@ -47,10 +48,10 @@ def export(prior_file: Path, output: Path, **options: Any) -> None:
     from fastem import Detector, Estimator, Uplink, load_prior
 
     prior = load_prior(prior_file)
-    receiver = shared.make_receiver(shared.with_taps_of(prior, options), prior.power)
+    receiver = inputs.make_receiver(inputs.with_taps_of(prior, options), prior.power)
     product: Any
     if q := options["bits_per_symbol"]:
-        own = shared.grid_of(options) | {"dtype": options["dtype"]}
+        own = inputs.grid_of(options) | {"dtype": options["dtype"]}
         if options["detector"] and options["method"] in ("map", "ep", "blmmse"):
             product = Detector(receiver, prior.n_antennas, q, options["method"].replace("map", "ep"), **own)
         elif (options["method"], options["selection"]) == ("map", "fast"):
@@ -60,9 +61,9 @@ def export(prior_file: Path, output: Path, **options: Any) -> None:
     elif options["detector"]:
         raise click.UsageError("--detector needs --qam")
     else:
-        product = Estimator(prior, receiver, **shared.take(options, "method", "selection", "dtype", "memory_limit"))
+        product = Estimator(prior, receiver, **inputs.take(options, "method", "selection", "dtype", "memory_limit"))
     name = type(product).__name__.lower() if options["name"] is None else options["name"]
     paths = product.export(
-        output, name, shared=options["link"], **shared.take(options, "target", "system", "mex", "overwrite")
+        output, name, shared=options["link"], **inputs.take(options, "target", "system", "mex", "overwrite")
     )
-    shared.report(options, {"files": [str(path) for path in paths]}, "\n".join(map(str, paths)))
+    outputs.report(options, {"files": [str(path) for path in paths]}, "\n".join(map(str, paths)))

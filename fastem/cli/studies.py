@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from fastem.cli import inputs, outputs
 from fastem.cli import options as shared
 from fastem.cli.options import COUNT, FILE, OUTPUT
 from fastem.common.choices import METHODS
@@ -25,8 +26,8 @@ def _numbers(kind: type) -> Any:
 @shared.users
 @shared.taps
 @shared.qam
-@shared.overwrite
-@shared.output
+@outputs.overwrite
+@outputs.output
 def demo(output: Path | None, samples: int, **options: Any) -> None:
     """Simulate, fit, estimate and plot, with no data.
 
@@ -61,7 +62,7 @@ def demo(output: Path | None, samples: int, **options: Any) -> None:
     text = f"Bit error rate\n{by_snr(result, 'ber')}" if q else f"NMSE (dB)\n{by_snr(result, 'nmse_db')}\n{SATURATION}"
     second = "the equalised symbols" if q else "one channel"
     text += f"\nThe curves are in {first}" + "".join(f", and {second} in {path}" for path in plots[1:])
-    shared.report(options, {"plot": first, "rows": list(result)}, text)
+    outputs.report(options, {"plot": first, "rows": list(result)}, text)
 
 
 @click.command()
@@ -98,8 +99,8 @@ def demo(output: Path | None, samples: int, **options: Any) -> None:
 @shared.scheduler
 @shared.channel_file
 @shared.seed
-@shared.overwrite
-@shared.output
+@outputs.overwrite
+@outputs.output
 def evaluate(prior_file: Path, files: tuple[str, ...], plot: Path | None, table: Path | None, **options: Any) -> None:
     """Measure a PRIOR on FILES of test channels.
 
@@ -131,7 +132,7 @@ def evaluate(prior_file: Path, files: tuple[str, ...], plot: Path | None, table:
     )
     priors = {name: load_prior(path, max_bytes=options["max_bytes"]) for name, path in zip(names, paths, strict=True)}
     first = next(iter(priors.values()))
-    h = shared.read_channels(files, shared.with_taps_of(first, options))[: options["samples"]]
+    h = inputs.read_channels(files, inputs.with_taps_of(first, options))[: options["samples"]]
     if options["normalize"]:
         h = (h.T / np.maximum(np.sqrt(powers(h).reshape(len(h), -1).sum(axis=1)), np.finfo(h.dtype).tiny)).T.astype(
             h.dtype
@@ -140,15 +141,15 @@ def evaluate(prior_file: Path, files: tuple[str, ...], plot: Path | None, table:
     if h.shape[-1] == first.n_antennas:
         for finding in channel_contradictions(flat, first, options["gain"]):
             warnings.warn(finding, stacklevel=1)
-    pilots = [shared.read_pilots(options)] if options["pilot_file"] else options["pilots"]
-    front_end: dict[str, Any] = shared.read_front_end(options) | {"quantizer": shared.quantizer_for(options["bits"])}
+    pilots = [inputs.read_pilots(options)] if options["pilot_file"] else options["pilots"]
+    front_end: dict[str, Any] = inputs.read_front_end(options) | {"quantizer": inputs.quantizer_for(options["bits"])}
     snr_db: tuple[float, ...] = SNR_DB
-    if stored := shared.stored_receiver(options):
+    if stored := inputs.stored_receiver(options):
         pilots, snr_db = [stored.pilots], (10 * np.log10(powers(flat).mean() / stored.noise_var),)
         front_end = {name: getattr(stored, name) for name in ("quantizer", "offset", "response")}
     snr_db = options["snr_db"] or snr_db
     users = options["users"] or next((np.shape(p)[1] for p in pilots if np.ndim(p) == 2), None)
-    limit, baselines = shared.take(options, "memory_limit"), []
+    limit, baselines = inputs.take(options, "memory_limit"), []
     if isinstance(first, GaussianMixture) and ((users or 1) > 1 or first.n_taps):
         # Bussgang's estimator is the usual baseline there. It takes one Gaussian and an ideal receiver.
         baseline = "blmmse" if all(front_end.get(name) is None for name in ("offset", "response")) else "map"
@@ -158,7 +159,7 @@ def evaluate(prior_file: Path, files: tuple[str, ...], plot: Path | None, table:
     elif isinstance(first, GaussianMixture) and first.n_components > 1:
         priors[SINGLE] = first.single_gaussian()
     common = (
-        shared.take(options, "selection", "gain", "seed", "cache", "bits_per_symbol")
+        inputs.take(options, "selection", "gain", "seed", "cache", "bits_per_symbol")
         | front_end
         | {"client": options["scheduler"]}
     )
@@ -184,15 +185,15 @@ def evaluate(prior_file: Path, files: tuple[str, ...], plot: Path | None, table:
             if options["bits_per_symbol"]
             else ["nmse_db", "sum_rate"][: 1 + ((users or 1) > 1)],
         )
-    shared.report(options, {"rows": list(result)}, str(result))
+    outputs.report(options, {"rows": list(result)}, str(result))
 
 
 @click.command()
 @click.option("--output", "-o", type=click.Path(path_type=Path, file_okay=False), default="figures", help="The folder.")
 @click.option("--quick", is_flag=True, help="Fewer samples and the fast selection: minutes, not half an hour.")
 @shared.scheduler
-@shared.overwrite
-@shared.output
+@outputs.overwrite
+@outputs.output
 def reproduce(output: Path, quick: bool, **options: Any) -> None:
     """Draw the paper's figures, and test its claims.
 
@@ -209,4 +210,4 @@ def reproduce(output: Path, quick: bool, **options: Any) -> None:
     notes, verdicts = paper.reproduce(output, size, options["scheduler"], not options["quiet"], options["overwrite"])
     lines = [f"{'holds' if v.holds else 'FAILS'}  {v.claim} [{v.test}]: {v.figures}" for v in verdicts]
     facts = {"output": output, "notes": notes, "claims": [asdict(v) for v in verdicts]}
-    shared.report(options, facts, "\n".join([*notes, "", *lines, "", f"The figures and their data are in {output}"]))
+    outputs.report(options, facts, "\n".join([*notes, "", *lines, "", f"The figures and their data are in {output}"]))
