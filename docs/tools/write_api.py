@@ -58,6 +58,7 @@ def members(cls: type) -> Iterator[str]:
     for name, member in vars(cls).items():
         if issubclass(cls, Description) and name in vars(Description):
             continue
+        member = getattr(member, "__wrapped__", member) if name == "__call__" else member
         if isinstance(member, property | cached_property):
             yield f"- `{name}`: {prose(member, '  ')}"
         elif inspect.isroutine(member) and (not name.startswith("_") or name in ("__call__", "__getitem__")):
