@@ -1,9 +1,9 @@
 """The tables of the fast path."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
-import scipy  # its subpackages load on first use
 
 from fastem.common.checks import Array
 from fastem.engine.tables.likelihood import derivatives_table
@@ -15,6 +15,7 @@ from fastem_kernels.runtime.table import Scratch
 from fastem_kernels.solver.newton import Newton, Steps
 
 RADII, ANGLES = 32, 12  # of the points in a quarter of the unit disc to which G is fitted
+_erf = np.vectorize(math.erf, [float])  # SciPy's takes longer to import than all else to build
 
 
 @lru_cache(maxsize=16)
@@ -24,7 +25,7 @@ def harmonics(pilot_bytes: bytes) -> Array:
     u = np.outer((np.arange(RADII) + 0.5) / RADII, np.exp(0.5j * np.pi * np.arange(ANGLES) / ANGLES))
     power = abs(u[:, :1]) ** 2
     signals = (u * np.sqrt(KNEE / (1 - power) / np.sum(abs(pilots) ** 4)))[..., None] * pilots
-    means = scipy.special.erf(signals.view(float) / 2**0.5).view(complex) @ pilots.conj() / (2 * len(pilots)) ** 0.5
+    means = _erf(signals.view(float) / 2**0.5).view(complex) @ pilots.conj() / (2 * len(pilots)) ** 0.5
 
     def fit(harmonic: Array, n_terms: int) -> Array:
         radial = abs(harmonic[:, :1])

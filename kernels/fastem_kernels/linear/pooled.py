@@ -4,7 +4,7 @@ from fastem_kernels.linear.base import Linear, Messages
 from fastem_kernels.linear.coupling import Coupling
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import dot, fill
-from fastem_kernels.output.sites import Sites
+from fastem_kernels.output.sites import RETAINED, Sites
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, like, load, store, total
 from fastem_kernels.runtime.slot import Slot
@@ -58,7 +58,7 @@ class Pooled(Linear):
             )
             model.collect(slot, slot[self.sites.slopes], n, 1.0, out)
         mean = max(sums / (2 * model.adc.n_pilots * model.response.power), 1e-12)
-        pool.precision = mean / (pool.cavity + noise - pool.cavity * mean)
+        pool.precision = mean / max(pool.cavity + noise - pool.cavity * mean, RETAINED * (pool.cavity + noise))
         self.coupling.solve(slot, pool.precision, variances, noises)
         self.complete(slot, messages, model.adc.n_antennas)
         slot.e_flops += model.matched_flops

@@ -32,9 +32,9 @@ def without_site(x: Vec, variance: Vec, precision: Vec, pull: Vec, noise: float)
 
 
 @kernel
-def new_site(precision: Vec, score: Vec, g: Vec, c: Vec, cavity: Vec, taken: Vec) -> tuple[Vec, Vec]:
-    """λ and ŝ, after this share of the step to the new site."""
-    step = taken / maximum(1.0 - c * cavity, RETAINED)
+def new_site(precision: Vec, score: Vec, g: Vec, c: Vec, retained: Vec, taken: Vec) -> tuple[Vec, Vec]:
+    """λ and ŝ, after this share of the step to the new site. `retained` is 1 − τc."""
+    step = taken / retained
     return precision - precision * taken + c * step, score + (g - score) * step
 
 
@@ -42,7 +42,8 @@ def new_site(precision: Vec, score: Vec, g: Vec, c: Vec, cavity: Vec, taken: Vec
 def move_site(precision: Reals, pull: Reals, x: Vec, slope: Vec, c: Vec, scale: Vec, cavity: Vec, taken: Vec) -> Vec:
     """Update a stored site from the quantizer's step, which is in units of the inverse deviation `scale`. Returns ŝ."""
     old, half = load(precision, 0), scale * 0.5
-    new, score = new_site(old, load(pull, 0) - old * x, slope * half, c * (scale * half), cavity, taken)
+    c = c * (scale * half)
+    new, score = new_site(old, load(pull, 0) - old * x, slope * half, c, maximum(1.0 - c * cavity, RETAINED), taken)
     store(precision, 0, new)
     store(pull, 0, score + new * x)
     return score

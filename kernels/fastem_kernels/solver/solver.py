@@ -138,8 +138,9 @@ class Solver(Table):
             return 0.0
         self.descent.restart(slot)
         linear.jump(slot, h)
-        linear.gradient(slot, h, gradient)
-        self.minimise(slot, linear, goal, h)
+        if linear.n_steps > 1:  # else a step costs as much as the next pass
+            linear.gradient(slot, h, gradient)
+            self.minimise(slot, linear, goal, h)
         return self.distance(slot, h, 1.0, room)
 
     def finish(self, slot: Slot, linear: Linear, length: float, h: Reals, out: Reals) -> None:
