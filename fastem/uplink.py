@@ -16,7 +16,8 @@ from fastem.engine.calls.dispatcher import Dispatcher
 from fastem.engine.calls.options import Options
 from fastem.engine.calls.spent import block_cost, typical_block
 from fastem.engine.cost.blocks import BlockCost
-from fastem.engine.tables.detection import detection_table, uplink_table
+from fastem.engine.tables.detection import detection_table
+from fastem.engine.tables.rounds import uplink_table
 from fastem.model.receiver import Receiver, unpack_bits
 from fastem.priors.base import Prior
 from fastem.storage.atomic import PathLike
@@ -70,7 +71,9 @@ class Uplink:
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         prior, receiver, options, design, rounds = self._state = state
         self._dispatcher = Dispatcher(prior, receiver, options)
-        table = uplink_table(receiver, self._dispatcher.runner.pipeline, detection_table(receiver, design), rounds)
+        table = uplink_table(
+            self._dispatcher.shared, self._dispatcher.runner.pipeline, detection_table(receiver, design), rounds
+        )
         self._runner = BlockRunner(table, receiver, design, options.threads)
 
     @property

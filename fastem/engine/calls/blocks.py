@@ -14,7 +14,7 @@ from fastem.common.choices import DETECTORS
 from fastem.engine.calls.batch import refuse_samples
 from fastem.engine.calls.runner import Workspace
 from fastem.engine.tables.design import is_double
-from fastem.engine.tables.detection import DataDesign
+from fastem.engine.tables.links import DataDesign
 from fastem.model.ofdm import subcarrier_numbers
 from fastem.model.qam import check_order
 from fastem.model.receiver import Receiver, packed_size

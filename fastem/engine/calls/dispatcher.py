@@ -14,6 +14,7 @@ from fastem.engine.calls.runner import Runner
 from fastem.engine.cost.memory import check_memory
 from fastem.engine.tables.methods import method_of
 from fastem.engine.tables.pipeline import assemble, check_front_end
+from fastem.engine.tables.shared import Shared
 from fastem.model.receiver import Receiver
 from fastem.priors.base import Prior
 from fastem.priors.mixture import GaussianMixture, mixture_of
@@ -48,7 +49,8 @@ class Dispatcher:
         if self.one_by_one:
             self.runner: Runner = Dispatcher(mixture_of(prior), receiver, options).runner
         else:
-            pipeline = assemble(self.design, self.method, prior, receiver)
+            self.shared = Shared(self.design, prior, receiver, self.method.solves_at, self.method.negligible)
+            pipeline = assemble(self.shared, self.method)
             self.runner = Runner(pipeline, self.design.real, threads.resolve(options.threads))
 
     @property

@@ -12,7 +12,7 @@ from fastem.engine.tables.selections import NONE, SelectionKind, selection_kind
 from fastem.engine.tables.shared import Shared, gains_table
 from fastem.engine.tables.statistic import statistic_start
 from fastem.model.receiver import Receiver
-from fastem.priors.base import ONE_TAP, Prior
+from fastem.priors.base import ONE_TAP
 from fastem.priors.path_loss import UNKNOWN
 from fastem_kernels.entry.pipeline import Pipeline
 from fastem_kernels.method.base import Method
@@ -84,12 +84,9 @@ def _gain_finder(shared: Shared, kind: MethodKind, method: Method, selection: Se
     return METHODS["map"].build(shared, selection)
 
 
-def assemble(design: Design, kind: MethodKind, prior: Prior, receiver: Receiver) -> Pipeline:
+def assemble(shared: Shared, kind: MethodKind) -> Pipeline:
     """Build every table of an estimator."""
-    shared, selecting = (
-        Shared(design, prior, receiver, kind.solves_at, kind.negligible),
-        selection_of(design),
-    )
+    design, prior, receiver, selecting = shared.design, shared.prior, shared.receiver, selection_of(shared.design)
     selection = shared.conditional[0] if kind.selects and shared.conditional else selecting.table(shared)
     method, tied = kind.build(shared, selection), kind.tied or selecting.tied
     finder = _gain_finder(shared, kind, method, selection, tied)

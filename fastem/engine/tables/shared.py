@@ -74,14 +74,12 @@ class Shared:
     @cached_property
     def gains(self) -> Gains:
         """The gain of each row."""
+        return self.new_gains()
+
+    def new_gains(self) -> Gains:
+        """The same for another solver."""
         prior = self.prior
-        return gains_table(
-            self.likelihood,
-            self.receiver,
-            prior.path_loss or UNKNOWN,
-            prior.delays,
-            prior.fading(),
-        )
+        return gains_table(self.likelihood, self.receiver, prior.path_loss or UNKNOWN, prior.delays, prior.fading())
 
     @cached_property
     def conditional(self) -> tuple[Selection, Structure, Root] | None:

@@ -1,5 +1,7 @@
 """The table of the solver: the choice of its parts."""
 
+from typing import Any
+
 import numpy as np
 
 from fastem.common.checks import Array
@@ -20,10 +22,11 @@ from fastem_kernels.method.base import Method
 from fastem_kernels.method.posterior import OneRowPosterior, Path, Posterior
 from fastem_kernels.numerics import layout
 from fastem_kernels.numerics.algebra import padded
-from fastem_kernels.output.sites import Sites
+from fastem_kernels.output.sites import Evidence, Sites
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.selection.base import Selection
 from fastem_kernels.solver.descent import Descent
+from fastem_kernels.solver.gains import Gains
 from fastem_kernels.solver.newton import NARROW
 from fastem_kernels.solver.rows import Rows
 from fastem_kernels.solver.scoring import Course, Scoring
@@ -112,19 +115,15 @@ def several_rows_forms(shared: Shared, sites: Sites) -> Fields:
     return _forms(pooled, pooled, np.inf, np.inf)
 
 
-def solver_table(shared: Shared, selection: Selection, tol: float) -> Solver:
-    """The parts that suit the design."""
-    design, sites, mixture = shared.design, sites_table(shared.likelihood), mixture_table(shared, selection)
-    size, gains = 2 * design.n_rows * design.width, shared.gains
-    gradient = Scratch(size)
-    start: Start
-    if design.n_rows == 1:
-        forms = one_row_forms(shared, sites, mixture)
-        start = statistic_start(gains, shared.receiver, shared.real, shared.prior.adapts)
-    else:
-        forms = several_rows_forms(shared, sites)
-        start = FromPrior(gains=gains, linear=forms["cheap"], gradient=gradient)
-    messages = Messages(**rooms(DoubleScratch, design.n_rows, "variances", "noises", "errors", "freedoms"))
+def messages_table(n_rows: int) -> Messages:
+    """Room for each row's."""
+    return Messages(**rooms(DoubleScratch, n_rows, "variances", "noises", "errors", "freedoms"))
+
+
+def _solver(
+    shared: Shared, mixture: Mixture, start: Start, gradient: Scratch, evidence: Evidence | None, **fields: Any
+) -> Solver:
+    design, gains, size, messages = shared.design, start.gains, gradient.size, messages_table(shared.design.n_rows)
     rows = Rows(
         **rooms(DoubleScratch, design.n_rows, "between", "patience"),
         mixture=mixture,
@@ -143,14 +142,19 @@ def solver_table(shared: Shared, selection: Selection, tol: float) -> Solver:
         products=DoubleScratch(6),
     )
     return Solver(
-        **forms,
+        **fields,
         likelihood=shared.likelihood,
-        tol=tol,
         start=start,
         settled=SETTLED if design.method == "ep" or design.n_rows == 1 else 2 * SETTLED,
         rows=rows,
         gains=gains,
-        scoring=Scoring(gains=gains, messages=messages, evidence=sites.evidence, course=Course()),
+        scoring=Scoring(
+            gains=gains,
+            messages=messages,
+            evidence=evidence or Evidence(),
+            gauged=evidence is not None,
+            course=Course(),
+        ),
         outcome=Outcome(),
         descent=descent,
         soft=SoftModes(descent=descent, pattern=probe_table(design), push=Scratch(size)),
@@ -159,6 +163,27 @@ def solver_table(shared: Shared, selection: Selection, tol: float) -> Solver:
         gradient=gradient,
         mixed=Scratch(design.width),
     )
+
+
+def solver_table(shared: Shared, selection: Selection, tol: float) -> Solver:
+    """The parts that suit the design."""
+    design, sites, mixture = shared.design, sites_table(shared.likelihood), mixture_table(shared, selection)
+    gradient = Scratch(2 * design.n_rows * design.width)
+    start: Start
+    if design.n_rows == 1:
+        forms = one_row_forms(shared, sites, mixture)
+        start = statistic_start(shared.gains, shared.receiver, shared.real, shared.prior.adapts)
+    else:
+        forms = several_rows_forms(shared, sites)
+        start = FromPrior(gains=shared.gains, linear=forms["cheap"], gradient=gradient)
+    return _solver(shared, mixture, start, gradient, sites.evidence, tol=tol, **forms)
+
+
+def linearised_solver(shared: Shared, selection: Selection, gains: Gains, linear: Linear) -> Solver:
+    """The same loop on a likelihood that is Gaussian already."""
+    gradient = Scratch(2 * linear.n_rows * linear.width)
+    start, forms = FromPrior(gains=gains, linear=linear, gradient=gradient), _forms(linear, linear, np.inf, np.inf)
+    return _solver(shared, mixture_table(shared, selection), start, gradient, None, tol=-1.0, **forms)
 
 
 def posterior_table(shared: Shared, selection: Selection, fields: Fields) -> Method:

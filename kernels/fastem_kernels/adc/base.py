@@ -94,11 +94,11 @@ class Adc(Table):
 
     @virtual
     def curvatures(
-        self, slot: Slot, n: int, means: Reals, precisions: Reals, stride: int, slopes: Reals, out: Reals
+        self, slot: Slot, n: int, rows: int, means: Reals, precisions: Reals, stride: int, slopes: Reals, out: Reals
     ) -> None:
-        """`coarse_step` on that block. The rows of `precisions` are `stride` apart, and `slopes` may be `means`."""
+        """`coarse_step` on rows from sample n on. Those of `precisions` are `stride` apart; `slopes` may be `means`."""
         width = padded(self.n_antennas)
-        for row in range(2 * self.n_pilots):
+        for row in range(rows):
             i = row * LANES
             slope, curvature = self.coarse_step(slot, row * width + n, load(means, i), load(precisions, row * stride))
             store(slopes, i, slope)

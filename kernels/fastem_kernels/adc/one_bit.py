@@ -114,10 +114,12 @@ class OneBit(Adc):
         ratio, gap = quick_mills(self.signed(slot, i, self.margin(slot, i, mean) * precision))
         return self.signed(slot, i, ratio), minimum(ratio * gap, 1.0)
 
-    def standardise(self, slot: Slot, n: int, means: Reals, precisions: Reals, stride: int, out: Reals) -> None:
-        """Write x for a block."""
+    def standardise(
+        self, slot: Slot, n: int, rows: int, means: Reals, precisions: Reals, stride: int, out: Reals
+    ) -> None:
+        """Write x for these rows."""
         width = padded(self.n_antennas)
-        for row in range(2 * self.n_pilots):
+        for row in range(rows):
             margin = self.margin(slot, row * width + n, load(means, row * LANES))
             store(out, row * LANES, self.signed(slot, row * width + n, margin * load(precisions, row * stride)))
 
@@ -125,21 +127,21 @@ class OneBit(Adc):
         """In three short loops, so that the CPU has more samples in flight."""
         width = padded(self.n_antennas)
         store(slot[self.row], 0, precision)
-        self.standardise(slot, n, block, slot[self.row], 0, block)
+        self.standardise(slot, n, 2 * self.n_pilots, block, slot[self.row], 0, block)
         for i in range(0, 2 * self.n_pilots * LANES, LANES):
             store(block, i, coarse_mills(load(block, i)))
         for row in range(2 * self.n_pilots):
             store(block, row * LANES, self.signed(slot, row * width + n, load(block, row * LANES)))
 
     def curvatures(
-        self, slot: Slot, n: int, means: Reals, precisions: Reals, stride: int, slopes: Reals, out: Reals
+        self, slot: Slot, n: int, rows: int, means: Reals, precisions: Reals, stride: int, slopes: Reals, out: Reals
     ) -> None:
         """Likewise."""
         width = padded(self.n_antennas)
-        self.standardise(slot, n, means, precisions, stride, slopes)
-        for i in range(0, 2 * self.n_pilots * LANES, LANES):
+        self.standardise(slot, n, rows, means, precisions, stride, slopes)
+        for i in range(0, rows * LANES, LANES):
             store(out, i, coarse_mills(load(slopes, i)))
-        for row in range(2 * self.n_pilots):
+        for row in range(rows):
             x, ratio = load(slopes, row * LANES), load(out, row * LANES)
             store(slopes, row * LANES, self.signed(slot, row * width + n, ratio))
             store(out, row * LANES, coarse_curvature(x, ratio))

@@ -2,22 +2,42 @@
 
 import math
 
-from fastem_kernels.adc.layouts import PACKED_BITS
+from fastem_kernels.adc.layouts import PACKED_BITS, is_aligned, sample_bits
 from fastem_kernels.entry.status import BAD_ARGUMENT, BAD_CHANNEL, BAD_NOISE, BAD_OBSERVATION, OK
+from fastem_kernels.linear.link import Link
 from fastem_kernels.numerics.algebra import fill
 from fastem_kernels.numerics.interleaved import split_row
+from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Bytes, Reals, address_of
 from fastem_kernels.runtime.simd import LANES, is_double, load, rescaled, store
 from fastem_kernels.runtime.slot import Slot
-from fastem_kernels.runtime.table import Scratch, Table, virtual
+from fastem_kernels.runtime.table import Scratch, State, Table, virtual
 from fastem_kernels.solver.detector import Detector
 
 
+@kernel
+def open_block(link: Link, slot: Slot, r: Bytes, layout: int, first: int, n_symbols: int) -> int:
+    """Check and describe a call's samples, of which the one at `first` shows the scale of signs. Returns a status."""
+    if not (is_aligned(r, layout) and n_symbols > 0) or (layout == PACKED_BITS and link.adc.level):
+        return BAD_ARGUMENT
+    block = slot[link.block]
+    block.source, block.layout, block.n_symbols, block.first = address_of(r), layout, n_symbols, 0
+    block.level = link.adc.scale_of(r, layout, (first * link.n_antennas + link.first_live) * sample_bits(layout))
+    return OK if 0 < block.level < math.inf else BAD_OBSERVATION
+
+
+class Fit(State):
+    """Of the last block."""
+
+    misfit: float = 1.0  # the symbols' residual power over what their messages claim, as the mean over users
+
+
 class Detection(Table):
-    """Checks a call, and normalises its channel."""
+    """Checks a call, normalises its channel, and takes its frames a span at a time."""
 
     detector: Detector
     response: float  # the RMS of the antennas' response, which the link leaves out
+    fit: Fit
     channel: Scratch
     errors: Scratch
 
@@ -27,39 +47,56 @@ class Detection(Table):
     ) -> int:
         """h is interleaved, and err_var may be null."""
         link, real = self.detector.link, 8 if is_double(h) else 4
-        if not (address_of(r) and address_of(h) and address_of(llr) and 0 <= layout <= PACKED_BITS and n_symbols > 0):
-            return BAD_ARGUMENT
-        if address_of(r) & (0 if layout == PACKED_BITS else (4 << layout) - 1) or (
-            layout == PACKED_BITS and link.adc.level
+        if not (address_of(h) and address_of(llr)) or (address_of(h) | address_of(err_var) | address_of(llr)) & (
+            real - 1
         ):
             return BAD_ARGUMENT
-        if (address_of(h) | address_of(err_var) | address_of(llr)) & (real - 1):
-            return BAD_ARGUMENT
+        status = open_block(link, slot, r, layout, 0, n_symbols)
+        if status == OK:
+            status = self.load(slot, noise_var, h, err_var)
+        slot[self.fit].misfit = 0.0
+        while status == OK and slot[link.block].first < link.n_frames(slot):
+            status = OK if self.next_span(slot, address_of(llr)) else BAD_OBSERVATION
+            slot[link.block].first += self.span(slot)
+        return status
+
+    def span(self, slot: Slot) -> int:
+        """The frames of the next span. Those that are left are shared evenly, so that no span is short."""
+        link = self.detector.link
+        left = link.n_frames(slot) - slot[link.block].first
+        n_spans = (left + link.span - 1) // link.span
+        return (left + n_spans - 1) // n_spans
+
+    @virtual
+    def next_span(self, slot: Slot, llr: int) -> int:
+        """`Detector.detect` on it."""
+        link, count = self.detector.link, self.span(slot)
+        if not self.detector.detect(slot, count, llr):
+            return 0
+        for u in range(link.n_users):
+            slot[self.fit].misfit += (
+                slot[self.detector.symbols.misfits][u] * count / (link.n_frames(slot) * link.n_users)
+            )
+        return 1
+
+    @virtual
+    def load(self, slot: Slot, noise_var: float, h: Reals, err_var: Reals) -> int:
+        """Hand the link the channel, normalised to a sample of about unit power. Returns a status."""
+        link, errors, power, least = self.detector.link, slot[self.errors], 0.0, 0.0
+        rows, count, width, block = link.n_users * link.n_rows, link.n_antennas, link.response.width, slot[link.block]
         if not 0 < noise_var < math.inf:
             return BAD_NOISE
-        slot[link.block].source, slot[link.block].layout, slot[link.block].n_symbols, slot[link.block].llr = (
-            address_of(r),
-            layout,
-            n_symbols,
-            address_of(llr),
-        )
-        slot[link.block].noise_var = noise_var
-        if not self.normalise(slot, h, err_var):
-            return BAD_CHANNEL
-        link.load(slot, slot[self.channel], slot[self.errors], 1)
-        return OK if self.detector.detect(slot) else BAD_OBSERVATION
-
-    def normalise(self, slot: Slot, h: Reals, err_var: Reals) -> bool:
-        """To a sample of about unit power. Returns whether h is finite, and err_var finite and not negative."""
-        link, errors, power, least = self.detector.link, slot[self.errors], 0.0, 0.0
-        rows, count, width = link.n_users * link.n_taps, link.n_antennas, link.response.width
         for i in range(rows * count):
             re, im, error = 1.0 * h[2 * i], 1.0 * h[2 * i + 1], 1.0 * err_var[i] if address_of(err_var) else 0.0
             power, least = power + (re * re + im * im + error), min(least, error)
-        slot[link.block].unit = math.sqrt(power / count * self.response * self.response + slot[link.block].noise_var)
-        if not (slot[link.block].unit < math.inf and least == 0):
-            return False
-        factor, given = self.response / slot[link.block].unit, count * (address_of(err_var) != 0)
+        block.unit = math.sqrt(power / count * self.response * self.response + noise_var)
+        if not (block.unit < math.inf and least == 0):
+            return BAD_CHANNEL
+        block.noise, factor, given = (
+            noise_var / block.unit / block.unit,
+            self.response / block.unit,
+            count * (address_of(err_var) != 0),
+        )
         fill(errors, 0.0, rows * width)
         for row in range(rows):
             planes = slot[self.channel][2 * row * width :]
@@ -68,4 +105,6 @@ class Detection(Table):
                 store(errors, row * width + n, rescaled(rescaled(load(err_var, row * count + n), factor), factor))
             for n in range(given & -LANES, given):
                 errors[row * width + n] = err_var[row * count + n] * factor * factor
-        return True
+        link.take(slot, slot[self.channel], errors, 1.0)
+        link.prepare(slot)
+        return OK

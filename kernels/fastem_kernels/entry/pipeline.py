@@ -5,10 +5,9 @@ import math
 from fastem_kernels.adc.layouts import CODES_INT16, COMPLEX64, PACKED_BITS
 from fastem_kernels.entry.status import BAD_ARGUMENT, BAD_NOISE, BAD_OBSERVATION, NOT_CONVERGED, NOT_FINITE, OK
 from fastem_kernels.method.base import Method
-from fastem_kernels.numerics.interleaved import join_row
+from fastem_kernels.numerics.interleaved import join_rows, join_variances
 from fastem_kernels.output.likelihood import Likelihood
 from fastem_kernels.runtime.memory import Bytes, Doubles, Ints, Reals
-from fastem_kernels.runtime.simd import is_double
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, table_view, virtual
 from fastem_kernels.selection.base import Selection, argmax
@@ -103,14 +102,9 @@ class Pipeline(Table):
         """Write the estimate as interleaved complex numbers."""
         slot.selection_flops += slot.e_flops + slot.m_flops
         slot.e_flops = slot.m_flops = 0
-        h, width = slot[self.estimate], self.likelihood.pilots.width
+        h, model = slot[self.estimate], self.likelihood
         self.method.solve(slot, slot[self.statistic], slot[self.scores], h)
-        scale, finite = self.amplitude * math.sqrt(slot.gain), True
-        count = self.likelihood.adc.n_antennas
-        for _ in range(self.likelihood.pilots.n_rows):
-            finite &= join_row(h, h[width:], count, scale, out)
-            h, out = h[2 * width :], out[2 * count :]
-        if not finite:
+        if not join_rows(h, model.pilots.n_rows, model.adc.n_antennas, self.amplitude * math.sqrt(slot.gain), out):
             return NOT_FINITE
         return OK if slot.converged else NOT_CONVERGED
 
@@ -129,16 +123,11 @@ class Pipeline(Table):
     @virtual
     def error(self, slot: Slot, out: Reals) -> int:
         """Write the error variance of the last estimate, and return whether it is finite."""
-        h, variance, width = slot[self.estimate], slot[self.variance], self.likelihood.pilots.width
-        self.method.error(slot, slot[self.statistic], h, variance)
-        scale, limit, finite = self.amplitude * math.sqrt(slot.gain), (1e308 if is_double(h) else 3e38), True
-        for _ in range(self.likelihood.pilots.n_rows):
-            for n in range(self.likelihood.adc.n_antennas):
-                value = variance[n] * scale * scale
-                out[n] = value
-                finite &= value < limit
-            variance, out = variance[width:], out[self.likelihood.adc.n_antennas :]
-        return int(finite)
+        variance, model = slot[self.variance], self.likelihood
+        self.method.error(slot, slot[self.statistic], slot[self.estimate], variance)
+        return join_variances(
+            variance, model.pilots.n_rows, model.adc.n_antennas, self.amplitude * math.sqrt(slot.gain), out
+        )
 
 
 as_pipeline = table_view(Pipeline)

@@ -3,25 +3,31 @@
 import math
 
 from fastem_kernels.entry.c_entry import estimate
-from fastem_kernels.entry.detection import Detection
+from fastem_kernels.entry.detection import Detection, open_block
 from fastem_kernels.entry.pipeline import Pipeline
-from fastem_kernels.entry.status import BAD_ARGUMENT, NOT_FINITE, OK
-from fastem_kernels.runtime.memory import Bytes, Doubles, Reals, address_of
+from fastem_kernels.entry.status import BAD_ARGUMENT, BAD_OBSERVATION, NOT_CONVERGED, NOT_FINITE, OK
+from fastem_kernels.numerics.algebra import scale
+from fastem_kernels.numerics.interleaved import join_rows, join_variances
+from fastem_kernels.runtime.memory import Bytes, Doubles, Ints, Reals, address_of
+from fastem_kernels.runtime.simd import LANES, load, maximum, store
 from fastem_kernels.runtime.slot import Slot
-from fastem_kernels.runtime.table import DoubleScratch, Table, virtual
-from fastem_kernels.solver.scoring import Scoring
+from fastem_kernels.runtime.table import Scratch, Table, virtual
+from fastem_kernels.solver.pilot_term import PilotTerm
+from fastem_kernels.solver.round import Round
 
 
 class Uplink(Table):
-    """A slot: estimate, detect, and `rounds` times estimate again from the soft symbols and detect again."""
+    """Estimate from the pilots; `rounds` times detect and estimate again; and detect."""
 
     first: Pipeline
-    aided: Pipeline  # the same, but for the solver's start and linear part
     detection: Detection
-    scoring: Scoring
+    round: Round
+    pilots: PilotTerm
     rounds: int
-    lengths: DoubleScratch
-    factors: DoubleScratch  # of `Aided`
+    frames: Ints  # 0, 1, … for a span
+    estimate: Scratch
+    before: Scratch  # its error variance, before and after a round
+    after: Scratch
 
     @virtual
     def run(
@@ -37,55 +43,55 @@ class Uplink(Table):
         h: Reals,
         err_var: Reals,
     ) -> int:
-        """Returns the status of the last estimate, or that of what fails. `gain` may be null."""
+        """Returns the status of what fails, or whether every estimate has converged. `gain` may be null."""
         if not address_of(err_var):
             return BAD_ARGUMENT
         status = estimate(self.first, slot, r_pilots, layout, noise_var, gain, h, err_var)
-        unseen = self.scoring.doubt(slot)
-        for left in range(self.rounds, -1, -1):
-            if status <= 0:
-                break
-            detected = self.detection.run(slot, r, layout, n_symbols, noise_var, h, err_var, llr)
-            if detected != OK:
-                return detected
-            if left == self.rounds and not self.pays(slot, h, err_var):
-                return status
-            if left:
-                status = self.aided.solve(slot, h)
-                status = status if status <= 0 or self.aided.error(slot, err_var) else NOT_FINITE
-                self.hold_lengths(slot, h, left < self.rounds)
-        if status > 0 and self.rounds:
-            self.widen(slot, unseen, h, err_var)
+        for _ in range(self.rounds):
+            if status > 0:
+                aided = self.gather(slot, r, layout, n_symbols, noise_var, h, err_var)
+                aided = self.improve(slot, noise_var, h, err_var) if aided == OK else aided
+                status = status if aided == OK else aided
+        detected = self.detection.run(slot, r, layout, n_symbols, noise_var, h, err_var, llr) if status > 0 else OK
+        return status if detected == OK else detected
+
+    def gather(
+        self, slot: Slot, r: Bytes, layout: int, n_symbols: int, noise_var: float, h: Reals, err_var: Reals
+    ) -> int:
+        """Detect the block under this estimate, and hand its soft symbols to the round."""
+        detection, link = self.detection, self.round.link
+        status = open_block(link, slot, r, layout, 0, n_symbols)
+        if status == OK:
+            status = detection.load(slot, noise_var, h, err_var)
+        self.round.begin(slot)
+        while status == OK and slot[link.block].first < link.n_frames(slot):
+            if not detection.next_span(slot, 0):
+                return BAD_OBSERVATION
+            self.round.add(slot, self.frames, detection.span(slot))
+            slot[link.block].first += detection.span(slot)
         return status
 
-    def pays(self, slot: Slot, h: Reals, err_var: Reals) -> bool:
-        """Whether the estimate exceeds its error. Symbols that are detected under a worse one only fit the noise."""
-        link, excess = self.detection.detector.link, 0.0
-        for i in range(link.n_users * link.n_taps * link.n_antennas):
-            excess += 1.0 * h[2 * i] * h[2 * i] + 1.0 * h[2 * i + 1] * h[2 * i + 1] - err_var[i]
-        return excess > 0
-
-    def hold_lengths(self, slot: Slot, h: Reals, again: bool) -> None:
-        """Keep each user's length as the first round left it. Later symbols were detected under it, and repeat it."""
-        link = self.detection.detector.link
-        size = 2 * link.n_taps * link.n_antennas
-        for u in range(link.n_users):
-            own, length = h[u * size :], 0.0
-            for i in range(size):
-                length += 1.0 * own[i] * own[i]
-            if not again:
-                slot[self.lengths][u] = length
-            for i in range(size * (again and length > 0)):
-                own[i] *= math.sqrt(slot[self.lengths][u] / length)
-
-    def widen(self, slot: Slot, unseen: float, h: Reals, err_var: Reals) -> None:
-        """Add the error of each user's factor, at least what saturated signs hid from the first estimate.
-
-        The detector is not told of it: it is no noise, and the detector fits the gain.
-        """
-        link = self.detection.detector.link
-        size = link.n_taps * link.n_antennas
-        for i in range(link.n_users * size):
-            err_var[i] += max(slot[self.factors][i // size], unseen) * (
-                1.0 * h[2 * i] * h[2 * i] + 1.0 * h[2 * i + 1] * h[2 * i + 1]
-            )
+    def improve(self, slot: Slot, noise_var: float, h: Reals, err_var: Reals) -> int:
+        """The estimate from the pilots and the gathered data, in place of the one that they were detected under."""
+        linear, detection, planes, before, after = (
+            self.round.linear,
+            self.detection,
+            slot[self.estimate],
+            slot[self.before],
+            slot[self.after],
+        )
+        rows, count, width = linear.n_rows, linear.n_antennas, linear.width
+        self.round.solver.gains.begin(slot, noise_var, slot[self.first.gains])
+        amplitude = self.first.amplitude * math.sqrt(slot.gain)
+        factor = amplitude * detection.response / slot[self.round.link.block].unit
+        scale(1 / factor, slot[detection.channel], planes, 2 * rows * width)
+        scale(1 / (factor * factor), slot[detection.errors], before, rows * width)
+        self.round.close(slot, factor)
+        share = self.pilots.add(slot, planes, before)
+        converged = self.round.solve(slot, planes, after)
+        left = 1 - slot[self.round.gathered].resolved * (1 - share)
+        for i in range(0, rows * width, LANES):
+            old, new = load(before, i), load(after, i)
+            store(after, i, new + maximum(old - new * (1 / share), old * (0.5 / rows)) * (left * left))
+        finite = join_rows(planes, rows, count, amplitude, h) and join_variances(after, rows, count, amplitude, err_var)
+        return NOT_FINITE if not finite else OK if converged else NOT_CONVERGED

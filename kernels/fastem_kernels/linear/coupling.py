@@ -2,10 +2,50 @@
 
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import copy, mix_rows, padded
+from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, load, store
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, virtual
+
+
+@kernel
+def couple(
+    gram: Doubles, rows: int, precision: float, variances: Doubles, a: Doubles, separator: Reals, noises: Doubles
+) -> float:
+    """`Coupling.solve` for any G, each of whose rows is planes. Writes Σ to a, and the matrix of `separate`.
+
+    Gauss–Jordan elimination in place, which needs no pivoting for a definite matrix.
+    """
+    plane, explained = padded(rows), 0.0
+    for i in range(0, 2 * rows * plane, LANES):
+        store(a, i, load(gram, i) * precision)
+    for i in range(rows):
+        a[2 * i * plane + i] += 1 / variances[i]
+    for k in range(rows):
+        pivot = a[2 * k * plane :]
+        inverse, pivot[k], pivot[plane + k] = 1 / pivot[k], 1.0, 0.0
+        for j in range(0, 2 * plane, LANES):
+            store(pivot, j, load(pivot, j) * inverse)
+        for i in range(rows):
+            if i != k:
+                row = a[2 * i * plane :]
+                fr, fi, row[k], row[plane + k] = row[k], row[plane + k], 0.0, 0.0
+                for j in range(0, plane, LANES):
+                    re, im = load(pivot, j), load(pivot, plane + j)
+                    store(row, j, load(row, j) - re * fr + im * fi)
+                    store(row, plane + j, load(row, plane + j) - re * fi - im * fr)
+    for i in range(rows):
+        row, out = a[2 * i * plane :], separator[2 * i * rows :]
+        share = max(1 - row[i] / variances[i], 1e-14)
+        # Rounding hides the share of a very weak row; it can have no less noise than it would have alone.
+        noises[i], explained = (
+            max(row[i] / share, 1 / (precision * max(gram[2 * i * plane + i], 1e-300))),
+            explained + share,
+        )
+        for j in range(rows):
+            out[2 * j], out[2 * j + 1] = row[j] / row[i], row[plane + j] / row[i]
+    return explained
 
 
 class Coupling(Table):
@@ -56,34 +96,9 @@ class Coupled(Coupling):
     separator: Scratch
 
     def solve(self, slot: Slot, precision: float, variances: Doubles, noises: Doubles) -> float:
-        """Gauss–Jordan elimination in place, which needs no pivoting for a definite matrix."""
-        rows, plane, a, explained = self.n_rows, padded(self.n_rows), slot[self.inverse], 0.0
-        for i in range(0, 2 * rows * plane, LANES):
-            store(a, i, load(self.planes, i) * precision)
-        for i in range(rows):
-            a[2 * i * plane + i] += 1 / variances[i]
-        for k in range(rows):
-            pivot = a[2 * k * plane :]
-            inverse, pivot[k], pivot[plane + k] = 1 / pivot[k], 1.0, 0.0
-            for j in range(0, 2 * plane, LANES):
-                store(pivot, j, load(pivot, j) * inverse)
-            for i in range(rows):
-                if i != k:
-                    row = a[2 * i * plane :]
-                    fr, fi, row[k], row[plane + k] = row[k], row[plane + k], 0.0, 0.0
-                    for j in range(0, plane, LANES):
-                        re, im = load(pivot, j), load(pivot, plane + j)
-                        store(row, j, load(row, j) - re * fr + im * fi)
-                        store(row, plane + j, load(row, plane + j) - re * fi - im * fr)
-        for i in range(rows):
-            row, out = a[2 * i * plane :], slot[self.separator][2 * i * rows :]
-            share = max(1 - row[i] / variances[i], 1e-14)
-            # Rounding hides the share of a very weak row; it can have no less noise than it would have alone.
-            noises[i], explained = max(row[i] / share, 1 / (precision * self.energies[i])), explained + share
-            for j in range(rows):
-                out[2 * j], out[2 * j + 1] = row[j] / row[i], row[plane + j] / row[i]
-        slot.m_flops += flops.inversion(rows, plane)
-        return explained
+        """In rows³ operations."""
+        slot.m_flops += flops.inversion(self.n_rows, padded(self.n_rows))
+        return couple(self.planes, self.n_rows, precision, variances, slot[self.inverse], slot[self.separator], noises)
 
     def separate(self, slot: Slot, x: Reals, y: Reals) -> None:
         """rows² products for each antenna."""

@@ -1,15 +1,19 @@
-"""The linear map of detection: the channel, which comes with each call, and a site for each sample behind it."""
+"""The linear map of detection: the channel, which comes with each call, and a site for each sample behind it.
+
+Kernels here take two workspaces. `main` holds the channel and all that lasts from one stage to the next. `slot` is the
+scratch of the thread at work, and may be the same.
+"""
 
 from fastem_kernels.adc.base import Adc
-from fastem_kernels.adc.layouts import sample_bits
-from fastem_kernels.numerics.algebra import copy, fill
+from fastem_kernels.numerics.algebra import COLUMN, packed
 from fastem_kernels.output.likelihood import Response
-from fastem_kernels.runtime.memory import Ints, Reals, as_bytes
+from fastem_kernels.runtime.memory import Doubles, Ints, Reals
 from fastem_kernels.runtime.simd import LANES, like, load, maximum, store, total
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch, State, Table, virtual
 
 FAINTEST = 1e-9  # of the mean power: the least noise, which keeps the precisions within float32
+CURVATURE, SLOPE, RADIAL, SQUARES = range(4)  # a frame's sums over its samples: c, g² and cμ² in deviations, and μ²
 
 
 class Block(State):
@@ -17,128 +21,153 @@ class Block(State):
 
     source: int = 0
     layout: int = 0
+    level: float = 1.0  # the physical value of a sample of 1
     n_symbols: int = 0
-    llr: int = 0
-    noise_var: float = 1.0
     unit: float = 1.0  # the physical size of a normalised sample
+    noise: float = 1.0  # σ², normalised
+    n_streams: int = 0  # the users, then any interferers
+    first: int = 0  # the frame that opens the span
 
 
 class Link(Table):
     """A *frame* is what is detected together: 16 narrowband symbols, or the subcarriers of one OFDM symbol.
 
     Its *items*, symbols or subcarriers, lie across the lanes in `n_groups` groups. Each item has a real unknown for
-    each user and axis.
+    each stream and axis. A *span* of frames keeps its sites at once.
     """
 
     adc: Adc
-    block: Block
     response: Response
+    block: Block
     n_antennas: int
     n_users: int
-    n_taps: int
+    max_streams: int
+    n_rows: int  # of a stream's channel
     n_items: int
     n_groups: int
     per_frame: int  # symbols
-    targets: Ints  # each item's place in the output
+    span: int
     first_live: int
-    occupancy: float  # the share of the subcarriers in use
     visible: float  # the share of the channel's error that can change a sample
     floor: float  # the least noise, over the signal's power
     offset: float  # the physical RMS of D
     offsets: Reals  # planes of D over that: (P, N), or none
-    load_flops: int
-    refit_flops: int
-    forward_flops: int  # which the first pass saves
-    correlate_flops: int
-    channel: Scratch  # planes of c·h, (U·L, N)
-    noises: Scratch  # w: each antenna's noise, with the channel's error
+    channel: Scratch  # planes of c·h, (streams · rows, N)
+    errors: Scratch  # (U, N): what each user's error adds to a sample
+    noises: Scratch  # w: each antenna's noise
     powers: Scratch  # and its signal's power
     energies: DoubleScratch  # of each user's channel
-    mean: Scratch  # these four for each group: the posterior of its unknowns,
+    doubts: DoubleScratch  # and of its error
+    mean: Scratch  # for each group, the posterior of its unknowns
     covariance: Scratch
-    hessian: Scratch  # and what the sites say of them
-    natural: Scratch
+    hessians: Scratch  # for each frame of the span and group, what the sites say of them
+    naturals: Scratch
+    sums: DoubleScratch  # for each frame of the span
+
+    def size(self, main: Slot) -> int:
+        """The real unknowns of an item."""
+        return 2 * main[self.block].n_streams
+
+    def natural(self, main: Slot, frame: int) -> Reals:
+        """Hᵀρ of a frame."""
+        return main[self.naturals][(frame - main[self.block].first) * self.n_groups * self.max_streams * COLUMN :]
+
+    def hessian(self, main: Slot, frame: int) -> Reals:
+        """HᵀΛH."""
+        entries = self.n_groups * packed(2 * self.max_streams, 0) * LANES
+        return main[self.hessians][(frame - main[self.block].first) * entries :]
+
+    def sums_of(self, main: Slot, frame: int) -> Doubles:
+        """Those of a frame's last pass."""
+        return main[self.sums][(SQUARES + 1) * (frame - main[self.block].first) :]
+
+    def n_frames(self, main: Slot) -> int:
+        """Of the block."""
+        return (main[self.block].n_symbols + self.per_frame - 1) // self.per_frame
+
+    def count(self, main: Slot, frame: int) -> int:
+        """The items of a frame. Only the last narrowband one may be short."""
+        return self.n_items - max((frame + 1) * self.per_frame - main[self.block].n_symbols, 0)
 
     @virtual
-    def load(self, slot: Slot, h: Reals, errors: Reals, detecting: int) -> None:
-        """Take planes of the channel and of its error variance, both normalised, and the noise of the slot."""
-        width, rows, channel = self.response.width, self.n_users * self.n_taps, slot[self.channel]
-        self.adc.normalise(slot, slot[self.block].unit)
-        copy(h, channel, 2 * rows * width)
-        fill(slot[self.powers], 0.0, width)
+    def take(self, slot: Slot, h: Reals, errors: Reals, factor: float) -> None:
+        """Take planes of the users' channels and of their error variance, in units of `factor`."""
+        width, rows, channel = self.response.width, self.n_users * self.n_rows, slot[self.channel]
+        slot[self.block].n_streams = self.n_users
+        for i in range(0, 2 * rows * width, LANES):
+            store(channel, i, load(h, i) * factor)
         for n in range(0, width, LANES):
             self.response.turn(channel, n, rows, 1.0, channel)
-        power = 0.0
         for u in range(self.n_users):
-            energy = like(h, 0.0)
-            for i in range(2 * u * self.n_taps * width, 2 * (u + 1) * self.n_taps * width, width):
-                for n in range(0, width, LANES):
-                    square = load(channel, i + n) * load(channel, i + n)
-                    energy += square
-                    store(slot[self.powers], n, load(slot[self.powers], n) + square)
-            slot[self.energies][u] = total(energy)
-            power += slot[self.energies][u] / self.n_antennas
-        least = max(self.floor * power * self.occupancy, FAINTEST * power, 1e-30)
-        for n in range(0, width, LANES):
-            error = like(h, 0.0)
-            for i in range(n, rows * width, width):
-                error += load(errors, i)
-            noise = (
-                error * load(self.response.powers, n) * (self.occupancy * self.visible)
-                + slot[self.block].noise_var / slot[self.block].unit / slot[self.block].unit
-            )
-            own = load(slot[self.powers], n) * (self.floor * self.occupancy)
-            store(slot[self.noises], n, maximum(maximum(noise, own), least))
-        self.prepare(slot, detecting)
-        slot.e_flops += self.load_flops
+            energy = doubt = like(h, 0.0)
+            for n in range(0, width, LANES):
+                error = like(h, 0.0)
+                for row in range(u * self.n_rows, (u + 1) * self.n_rows):
+                    re, im = load(channel, 2 * row * width + n), load(channel, (2 * row + 1) * width + n)
+                    energy, error = energy + re * re + im * im, error + load(errors, row * width + n)
+                error = error * factor * factor * load(self.response.powers, n)
+                doubt += error
+                store(slot[self.errors], u * width + n, error * self.visible)
+            slot[self.energies][u], slot[self.doubts][u] = total(energy), total(doubt)
+        slot.e_flops += (13 * rows + 5 * self.n_users) * width + 2 * self.n_users * LANES
 
-    def level(self, slot: Slot) -> float:
-        """The physical value of a sample of 1. For signs it is the size of the block's first."""
-        return self.adc.scale_of(
-            as_bytes(slot[self.block].source),
-            slot[self.block].layout,
-            self.first_live * sample_bits(slot[self.block].layout),
-        )
-
-    def snr(self, slot: Slot) -> float:
-        """Of a sample, with all users together."""
-        signal = noise = 0.0
+    def set_noises(self, slot: Slot) -> None:
+        """Each antenna's noise from σ² and its signal's power, without the channel's error."""
+        width, powers, mean = self.response.width, slot[self.powers], 0.0
         for n in range(self.n_antennas):
-            signal, noise = signal + slot[self.powers][n], noise + slot[self.noises][n]
-        return signal / noise
+            mean += powers[n] / self.n_antennas
+        least = max(slot[self.block].noise, max(self.floor, FAINTEST) * mean, 1e-30)
+        for n in range(0, width, LANES):
+            store(slot[self.noises], n, maximum(load(powers, n) * self.floor, least))
+        slot.e_flops += width
 
-    def n_frames(self, slot: Slot) -> int:
-        """Of the block."""
-        return (slot[self.block].n_symbols + self.per_frame - 1) // self.per_frame
-
-    def count(self, slot: Slot, frame: int) -> int:
-        """The items of a frame. Only the last narrowband one may be short."""
-        return self.n_items - max((frame + 1) * self.per_frame - slot[self.block].n_symbols, 0)
+    def error(self, main: Slot) -> float:
+        """What the channels' error adds to a sample, as the mean over antennas."""
+        sums = like(main[self.errors], 0.0)
+        for i in range(0, self.n_users * self.response.width, LANES):
+            sums += load(main[self.errors], i)
+        return total(sums) / self.n_antennas
 
     @virtual
-    def prepare(self, slot: Slot, detecting: int) -> None:
-        """Lay the channel out for products; and for `refit`, if `detecting`, or else for `correlate`."""
+    def snr(self, main: Slot) -> float:
+        """Of a sample, with all users together and their error as noise."""
+        signal = 0.0
+        for n in range(self.n_antennas):
+            signal += main[self.powers][n] / self.n_antennas
+        return signal / (max(main[self.block].noise, self.floor * signal, 1e-30) + self.error(main))
+
+    @virtual
+    def prepare(self, slot: Slot) -> None:
+        """Lay the streams' channels out for `refit`, under the block's noise."""
         raise NotImplementedError
 
     @virtual
-    def read(self, slot: Slot, frame: int) -> int:
+    def enter(self, slot: Slot, main: Slot, frame: int) -> int:
         """Take in a frame's samples. Returns whether they are outputs of the quantizer."""
         raise NotImplementedError
 
     @virtual
-    def refit(self, slot: Slot, first: int, taken: float) -> None:
-        """Move the sites this share of the way, from `mean` and `covariance`, and write `hessian` and `natural`.
+    def refit(self, slot: Slot, main: Slot, frame: int, flat: int, taken: float) -> None:
+        """Move the sites this share of the way, from `mean` and `covariance`, and write the frame's Gaussian.
 
-        The `first` pass starts from flat sites and the prior, which makes it Bussgang's decomposition.
+        From `flat` sites and the symbols' prior, that is Bussgang's decomposition.
         """
         raise NotImplementedError
 
     @virtual
-    def correlate(self, slot: Slot, curvature: Reals) -> None:
-        """Take `mean` as pilots: add to the slope in the channel, and each antenna's mean precision to `curvature`."""
+    def forget(self, slot: Slot) -> None:
+        """Clear what `correlate` adds up."""
         raise NotImplementedError
 
     @virtual
-    def collect(self, slot: Slot, out: Reals) -> None:
-        """Write that slope, as planes."""
+    def correlate(self, slot: Slot, frames: Ints, count: int, soft: Reals, doubts: Reals) -> None:
+        """Add what the sites of these frames of the span say of the channels, with the soft symbols for pilots.
+
+        A soft symbol leans toward the noise of its own samples. `doubts` holds that lean, which is taken out.
+        """
+        raise NotImplementedError
+
+    @virtual
+    def collect(self, slot: Slot, slope: Reals, weights: Reals, gram: Doubles) -> None:
+        """Write the sums as the slope at `channel`, and the precision weights[n] · gram, whose rows are planes."""
         raise NotImplementedError

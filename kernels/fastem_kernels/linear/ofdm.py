@@ -1,224 +1,373 @@
 """A matrix for each subcarrier, and an FFT to the samples. The FFT mixes so many items that variances can be pooled.
 
 Antenna n has the precision γ·weight[n] and the variance share·power[n] in all its samples, so each subcarrier's Gram
-matrix is formed once. The weights are the precisions of Bussgang's decomposition.
+matrix is formed once. The weights are the precisions of Bussgang's decomposition. Stream u sends frame s through
+turn[s, u] · (h₀ + time[s] h₁).
 """
 
-import math
-
 from fastem_kernels.adc.layouts import sample_bits
-from fastem_kernels.linear.link import Link
-from fastem_kernels.numerics.algebra import COLUMN, dot, fill, packed, scale
-from fastem_kernels.numerics.columns import ColumnFft, put, sample
-from fastem_kernels.output.sites import RETAINED
-from fastem_kernels.runtime.memory import Ints, Reals, as_bytes
-from fastem_kernels.runtime.simd import LANES, Vec, like, load, maximum, sqrt, store, total
+from fastem_kernels.linear.link import CURVATURE, RADIAL, SLOPE, SQUARES, Link
+from fastem_kernels.linear.spectra import Spectra
+from fastem_kernels.numerics.algebra import COLUMN, combine, dot, fill, packed, padded, scale
+from fastem_kernels.numerics.columns import put, sample, turned
+from fastem_kernels.numerics.fourier import times
+from fastem_kernels.output.sites import new_site
+from fastem_kernels.runtime.memory import Doubles, Ints, Reals, as_bytes
+from fastem_kernels.runtime.simd import LANES, Vec, if_less, like, load, maximum, sqrt, store, total
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
 
+CHUNK = 32  # rows of samples whose intermediate results stay in the first cache
+ROUNDING = 1e-4  # the least 1 − τc that float32 resolves
+LEAST_REST = 0.05  # of a posterior's precision that its cavity keeps: a pooled variance can be below that of its site
+
 
 class Ofdm(Link):
-    """Samples and spectra are kept as a block for every 16 antennas, `room` apart."""
+    """Samples and spectra are kept as a block for every 16 antennas."""
 
-    fft: ColumnFft
-    room: int
-    places: Ints  # each item's, in a block of a spectrum
-    delays: Ints  # and each tap's, in a block of samples
-    gram_flops: int
+    spectra: Spectra
+    per_slot: int  # whether frames have their own turns and starts. Else they follow each other, from whole bytes
+    starts: Ints  # each frame's first sample
+    times: Doubles  # of the span's frames, of mean 0 and mean square 1
     distortion: float  # the quantizer's, over the power of its input
-    spectra: Scratch  # H/√M of each user, so that the FFTs need no scale
-    slope: Scratch  # in those
-    gram: Scratch
+    refit_flops: int
+    turns: DoubleScratch  # complex, for the span's frames and all streams
     weights: Scratch
-    state: DoubleScratch  # γ, and the trace of the Gram matrices
-    signal: Scratch
+    table: Scratch  # of the channels' products
+    precisions: DoubleScratch  # γ of the span's frames; then their ρ, and its spectrum
     pulls: Scratch
-    means: Scratch  # these four are one block each
-    scales: Scratch
-    slopes: Scratch
+    sites: Scratch
+    current: Scratch  # the spectra and the Gram matrices of the frame at work
+    gram: Scratch
+    symbols: Scratch  # its streams' symbols as they are sent
+    slopes: Scratch  # g of all its samples
+    cavities: Scratch
+    means: Scratch  # these two are one chunk each
     curvatures: Scratch
+    slope: Scratch  # what `correlate` adds up: the slope in the spectra,
+    products: Scratch  # a table of the soft symbols' products,
+    leans: DoubleScratch  # and each user's energy and lean
 
-    def n_blocks(self) -> int:
-        """Of one user."""
-        return self.response.width // LANES
+    def index(self, main: Slot, frame: int) -> int:
+        """A frame's place in the span."""
+        return frame - main[self.block].first
 
-    def prepare(self, slot: Slot, detecting: int) -> None:
-        """An FFT for each user. The powers are then those of the subcarriers in use."""
-        width, channel, size = self.response.width, slot[self.channel], self.n_blocks() * self.room
-        for b in range(self.n_blocks()):
-            power, n = like(channel, 0.0), b * LANES
-            for u in range(self.n_users):
-                block, norm = slot[self.spectra][u * size + b * self.room :], self.fft.length**-0.5
-                fill(block, 0.0, self.fft.length * COLUMN)
-                for tap in range(self.n_taps):
-                    row = 2 * (u * self.n_taps + tap) * width + n
-                    put(block, self.delays[tap], load(channel, row) * norm, load(channel, row + width) * norm)
-                self.fft.forward(block)
-                for i in range(self.n_items * (self.occupancy < 1)):
-                    re, im = sample(block, self.places[i])
-                    power += re * re + im * im
-            if self.occupancy < 1:
-                store(slot[self.powers], n, power)
-            noise = load(slot[self.noises], n)
-            store(slot[self.weights], n, 1.0 / (noise + (noise + load(slot[self.powers], n)) * self.distortion))
-        if detecting:
-            self.form_gram(slot)
-        else:
-            fill(slot[self.slope], 0.0, self.n_users * size)
+    def turn(self, main: Slot, frame: int, u: int) -> tuple[float, float]:
+        """The phase factor of a stream."""
+        own = main[self.turns][2 * (self.index(main, frame) * self.max_streams + u) :]
+        return (own[0], own[1]) if self.per_slot else (1.0, 0.0)
 
-    def form_gram(self, slot: Slot) -> None:
-        """Σₙ weight[n] H̄ᵤ Hᵥ of each subcarrier, as a real matrix."""
-        size, entries, weights = self.n_blocks() * self.room, packed(2 * self.n_users, 0) * LANES, slot[self.weights]
-        fill(slot[self.gram], 0.0, self.n_groups * entries)
-        fill(slot[self.natural], 0.0, self.n_groups * self.n_users * COLUMN)
-        for i in range(self.n_items):
-            spectra, gram = slot[self.spectra][self.places[i] :], slot[self.gram][i // LANES * entries + i % LANES :]
-            for u in range(self.n_users):
-                for v in range(u + 1):
-                    real = imag = like(spectra, 0.0)
-                    for b in range(self.n_blocks()):
-                        (ar, ai), weight = sample(spectra, u * size + b * self.room), load(weights, b * LANES)
-                        br, bi = sample(spectra, v * size + b * self.room)
-                        real, imag = real + (ar * br + ai * bi) * weight, imag + (ar * bi - ai * br) * weight
-                    re, im = total(real) * self.fft.length, total(imag) * self.fft.length * (u > v)
-                    gram[packed(2 * u, 2 * v) * LANES] = gram[packed(2 * u + 1, 2 * v + 1) * LANES] = re
-                    gram[packed(2 * u, 2 * v + 1) * LANES], gram[packed(2 * u + 1, 2 * v) * LANES] = -im, im
-        slot[self.state][1] = max(dot(weights, slot[self.powers], self.response.width), 1e-30)
-        slot.e_flops += self.gram_flops
-
-    def read(self, slot: Slot, frame: int) -> int:
-        """As an estimator reads its pilots."""
-        level, samples = self.level(slot), self.fft.length * self.n_antennas
-        if not 0 < level < math.inf:
-            return 0
-        step = sample_bits(slot[self.block].layout)
-        start = frame * ((samples * step + 7) & -8)
-        return self.adc.read(
-            slot, as_bytes(slot[self.block].source), slot[self.block].layout, start, self.n_antennas * step, step, level
+    def prepare(self, slot: Slot) -> None:
+        """The powers are those of the subcarriers in use, and the noises take in the channels' error there."""
+        spectra, width, streams, powers = (
+            self.spectra,
+            self.response.width,
+            slot[self.block].n_streams,
+            slot[self.powers],
         )
+        spectra.transform(slot, slot[self.channel], 0, streams)
+        for n in range(0, width, LANES):
+            power = like(powers, 0.0)
+            for u in range(streams):
+                block = slot[spectra.blocks][u * spectra.n_terms * spectra.size() + n // LANES * spectra.room :]
+                for i in range(self.n_items):
+                    re, im = sample(block, spectra.places[i])
+                    power += re * re + im * im
+            store(powers, n, power)
+        self.set_noises(slot)
+        for u in range(self.n_users):
+            combine(
+                1.0, slot[self.noises], self.in_band(slot, u), slot[self.errors][u * width :], slot[self.noises], width
+            )
+        for n in range(0, width, LANES):
+            noise = load(slot[self.noises], n)
+            weight = 1.0 / (noise + (noise + load(powers, n)) * self.distortion)
+            store(slot[self.weights], n, if_less(load(self.response.powers, n), 1e-30, 0.0, weight))
+        spectra.products(slot, slot[self.channel], slot[self.weights], streams, slot[self.table])
+        slot.e_flops += width * (4 * streams * self.n_items + 3 * self.n_users + 4)
 
-    def forward(self, slot: Slot, b: int, block: Reals) -> None:
-        """block ← the noiseless samples of `mean`, at 16 antennas."""
-        size, spectra = self.n_blocks() * self.room, slot[self.spectra][b * self.room :]
-        fill(block, 0.0, self.fft.length * COLUMN * (self.occupancy < 1))
+    def in_band(self, slot: Slot, u: int) -> float:
+        """The share of a user's error that is noise in the samples."""
+        return self.spectra.in_band(u, slot[self.energies][u], slot[self.doubts][u])
+
+    def enter(self, slot: Slot, main: Slot, frame: int) -> int:
+        """Also the frame's own spectra and Gram matrices."""
+        block, spectra, step = main[self.block], self.spectra, sample_bits(main[self.block].layout)
+        size, time = spectra.size(), self.times[self.index(main, frame)]
+        for u in range(block.n_streams * (spectra.n_terms > 1)):
+            own, out = main[spectra.blocks][2 * u * size :], slot[self.current][u * size :]
+            for start in range(0, size, spectra.room):
+                for i in range(self.n_items):
+                    at = start + spectra.places[i]
+                    (ar, ai), (br, bi) = sample(own, at), sample(own, size + at)
+                    put(out, at, ar + br * time, ai + bi * time)
+            slot.e_flops += 4 * self.n_items * spectra.width
+        self.form_gram(slot, main, frame, time)
+        pitch = self.n_antennas * step
+        start = self.starts[frame] * pitch if self.per_slot else frame * ((spectra.fft.length * pitch + 7) & -8)
+        self.adc.normalise(slot, block.unit)
+        return self.adc.read(slot, as_bytes(block.source), block.layout, start, pitch, step, block.level)
+
+    def channels(self, slot: Slot, main: Slot) -> Reals:
+        """The spectra of the frame at work, without the turns."""
+        return slot[self.current] if self.spectra.n_terms > 1 else main[self.spectra.blocks]
+
+    def form_gram(self, slot: Slot, main: Slot, frame: int, time: float) -> None:
+        """Σₙ weight[n] H̄ᵤ Hᵥ of each subcarrier, as a real matrix."""
+        spectra, entries = self.spectra, packed(self.size(main), 0) * LANES
+        for u in range(main[self.block].n_streams):
+            for v in range(u + 1):
+                (ur, ui), (vr, vi) = self.turn(main, frame, u), self.turn(main, frame, v)
+                for group in range(self.n_groups):
+                    re = im = like(slot[self.gram], 0.0)
+                    for power in range(2 * spectra.n_terms - 2, -1, -1):
+                        a, b = sample(main[self.table], spectra.entry(power, u, v) + group * COLUMN)
+                        re, im = re * time + a, im * time + b
+                    re, im = turned(re, im if u > v else like(im, 0.0), ur * vr + ui * vi, ur * vi - ui * vr)
+                    gram = slot[self.gram][group * entries :]
+                    store(gram, packed(2 * u, 2 * v) * LANES, re)
+                    store(gram, packed(2 * u, 2 * v + 1) * LANES, -im)
+                    put(gram, packed(2 * u + 1, 2 * v) * LANES, im, re)
+                slot.e_flops += self.n_groups * LANES * (8 * spectra.n_terms + 2)
+
+    def send(self, slot: Slot, main: Slot, frame: int, x: Reals, streams: int) -> None:
+        """symbols ← x, turned. Both have this many streams."""
+        for u in range(streams):
+            wr, wi = self.turn(main, frame, u)
+            for i in range(u * COLUMN, self.n_groups * streams * COLUMN, streams * COLUMN):
+                re, im = turned(load(x, i), load(x, i + LANES), wr, wi)
+                put(slot[self.symbols], i, re, im)
+
+    def mix(self, slot: Slot, main: Slot, n: int, block: Reals) -> None:
+        """block ← the spectrum of the noiseless samples of `symbols`, at antennas n…n+15."""
+        spectra, streams = self.spectra, main[self.block].n_streams
+        size, channels = spectra.size(), self.channels(slot, main)[n // LANES * spectra.room :]
+        fill(block, 0.0, spectra.fft.length * COLUMN * (self.n_items < spectra.fft.length))
         for i in range(self.n_items):
-            x, place = slot[self.mean][(i >> 4) * self.n_users * COLUMN + (i & 15) :], self.places[i]
-            real = imag = like(block, 0.0)
-            for u in range(self.n_users):
-                (re, im), xr, xi = sample(spectra, u * size + place), x[u * COLUMN], x[u * COLUMN + LANES]
-                real, imag = real + re * xr - im * xi, imag + re * xi + im * xr
-            put(block, place, real, imag)
-        self.fft.backward(block)
+            x, place = slot[self.symbols][(i >> 4) * streams * COLUMN + (i & 15) :], spectra.places[i]
+            rr = ii = ri = ir = like(block, 0.0)
+            for u in range(streams):
+                (re, im), xr, xi = sample(channels, u * size + place), x[u * COLUMN], x[u * COLUMN + LANES]
+                rr, ii, ri, ir = rr + re * xr, ii + im * xi, ri + re * xi, ir + im * xr
+            put(block, place, rr - ii, ri + ir)
+        slot.e_flops += self.n_items * LANES * (8 * streams + 2)
 
-    def respond(self, slot: Slot, n: int, block: Reals, inverse: Vec) -> Vec:
-        """The quantizer's step at the means in `block`, with this inverse deviation. Returns the mean curvature."""
-        length, means, width, sums = self.fft.length * COLUMN, block, self.response.width, like(block, 0.0)
-        store(slot[self.scales], 0, inverse)
-        if self.offset:
-            means, shift = slot[self.means], self.offset / slot[self.block].unit
-            for row in range(2 * self.fft.length):
-                store(means, row * LANES, load(block, row * LANES) + load(self.offsets, row * width + n) * shift)
-        self.adc.curvatures(slot, n, means, slot[self.scales], 0, slot[self.slopes], slot[self.curvatures])
-        for i in range(0, length, LANES):
-            sums += load(slot[self.curvatures], i)
-        return sums * inverse * inverse * (0.25 / self.fft.length)
-
-    def share(self, slot: Slot) -> float:
-        """The part of the signal's power that is still in doubt: tr ΣG over tr G."""
-        entries, gram, covariance = packed(2 * self.n_users, 0) * LANES, slot[self.gram], slot[self.covariance]
+    def share(self, slot: Slot, main: Slot) -> float:
+        """The part of the signal's power that is still in doubt: tr ΣG over tr G of all items."""
+        size, gram, covariance = self.size(main), slot[self.gram], slot[self.covariance]
+        entries = packed(size, 0) * LANES
         doubt = 2 * dot(gram, covariance, self.n_groups * entries)
         for group in range(0, self.n_groups * entries, entries):
-            for i in range(2 * self.n_users):
+            for i in range(size):
                 doubt -= dot(gram[group + packed(i, i) * LANES :], covariance[group + packed(i, i) * LANES :], LANES)
-        return max(doubt, 0.0) / (2 * self.fft.length * slot[self.state][1])
+        slot.e_flops += self.n_groups * (2 * entries + 3 * size * LANES)
+        trace = dot(main[self.weights], main[self.powers], self.response.width)
+        return max(doubt, 0.0) / (2 * self.spectra.fft.length * max(trace, 1e-30))
 
-    def refit(self, slot: Slot, first: int, taken: float) -> None:
-        """The new site ρ = g + λ(μ + τg) needs λ, and so the curvature at all antennas: hence two sweeps."""
-        length, old, share = self.fft.length * COLUMN, 0.0 if first else slot[self.state][0], 1.0
-        sums = like(slot[self.signal], 0.0)
-        if not first:
-            share = self.share(slot)
-        for b in range(self.n_blocks()):
-            block, pulls, n = slot[self.signal][b * self.room :], slot[self.pulls][b * length :], b * LANES
-            power, precision = load(slot[self.powers], n), load(slot[self.weights], n) * old
-            cavity = power * share / maximum(1.0 - precision * power * share, RETAINED)
-            if first:
-                fill(block, 0.0, length)
-                fill(pulls, 0.0, length)
-            else:
-                self.forward(slot, b, block)
-                grown = cavity * precision + 1.0
-                for i in range(0, length, LANES):
-                    store(block, i, load(block, i) * grown - load(pulls, i) * cavity)
-            inverse = sqrt(2.0 / (cavity + load(slot[self.noises], n)))
-            c = self.respond(slot, n, block, inverse)
-            sums += power * c / maximum(1.0 - c * cavity, RETAINED)
-            to_pull, to_mean = inverse * (taken / 2), inverse * cavity * 0.5
-            for i in range(0, length, LANES):
-                slope = load(slot[self.slopes], i)
-                store(pulls, i, load(pulls, i) * (1 - taken) + slope * to_pull)
-                store(block, i, load(block, i) + slope * to_mean)
-        new = taken * total(sums) / slot[self.state][1]
-        for b in range(self.n_blocks()):
-            block, pulls = slot[self.signal][b * self.room :], slot[self.pulls][b * length :]
-            precision = load(slot[self.weights], b * LANES) * new
-            for i in range(0, length, LANES):
-                pull = load(pulls, i) + load(block, i) * precision
-                store(pulls, i, pull)
-                store(block, i, pull)
-            self.fft.forward(block)
-        slot[self.state][0] = new + (1 - taken) * old
-        scale(
-            slot[self.state][0],
-            slot[self.gram],
-            slot[self.hessian],
-            self.n_groups * packed(2 * self.n_users, 0) * LANES,
+    def respond(
+        self, slot: Slot, main: Slot, frame: int, n: int, block: Reals, pulls: Reals, precision: Vec, cavity: Vec
+    ) -> Vec:
+        """The quantizer's step at the cavities of antennas n…n+15. Leaves the slopes, and returns the mean curvature."""
+        rows, width, means, curvatures = (
+            2 * self.spectra.fft.length,
+            self.response.width,
+            slot[self.means],
+            slot[self.curvatures],
         )
-        self.match(slot)
-        slot.e_flops += self.refit_flops + self.forward_flops * (not first)
+        inverse, grown = sqrt(2.0 / (cavity + load(main[self.noises], n))), cavity * precision + 1.0
+        store(slot[self.cavities], width, inverse)
+        sums = squared = radial = squares = like(block, 0.0)
+        for first in range(0, rows, CHUNK):
+            count, slopes = min(rows - first, CHUNK), slot[self.slopes][n * rows + first * LANES :]
+            for i in range(0, count * LANES, LANES):
+                store(means, i, load(block, first * LANES + i) * grown - load(pulls, first * LANES + i) * cavity)
+            for row in range(count * (self.offset > 0)):
+                shift = load(self.offsets, (first + row) * width + n) * (self.offset / main[self.block].unit)
+                store(means, row * LANES, load(means, row * LANES) + shift)
+            self.adc.curvatures(
+                slot, first * width + n, count, means, slot[self.cavities][width:], 0, slopes, curvatures
+            )
+            for i in range(0, count * LANES, LANES):
+                c, g, x = load(curvatures, i), load(slopes, i), load(block, first * LANES + i)
+                x *= x
+                sums, squared, radial, squares = sums + c, squared + g * g, radial + c * x, squares + x
+        own, live, scale = self.sums_of(main, frame), load(self.adc.live, n), inverse * inverse * 0.5
+        own[CURVATURE], own[SLOPE] = own[CURVATURE] + total(sums * live), own[SLOPE] + total(squared * live)
+        own[RADIAL] += total(radial * scale * live)
+        own[SQUARES] += total(squares * sums * scale * live) / rows
+        return sums * scale * (1 / rows)
 
-    def match(self, slot: Slot) -> None:
-        """natural ← Hᴴ times the spectra in `signal`."""
-        size, signal, spectra = self.n_blocks() * self.room, slot[self.signal], slot[self.spectra]
+    def refit(self, slot: Slot, main: Slot, frame: int, flat: int, taken: float) -> None:
+        """The new sites need γ, and so the curvature at all antennas: hence two sweeps."""
+        spectra, width, index, weights = self.spectra, self.response.width, self.index(main, frame), main[self.weights]
+        length, sites = spectra.fft.length * COLUMN, main[self.sites][index * spectra.size() :]
+        old, share, all_pulls = (
+            0.0 if flat else main[self.precisions][index],
+            self.share(slot, main),
+            main[self.pulls][index * length * (width // LANES) :],
+        )
+        self.send(slot, main, frame, slot[self.mean], main[self.block].n_streams)
+        for i in range(SQUARES + 1):
+            self.sums_of(main, frame)[i] = 0.0
+        found = expected = like(weights, 0.0)
+        for n in range(0, width, LANES):
+            block, pulls = sites[n // LANES * spectra.room :], all_pulls[n // LANES * length :]
+            power, precision = load(main[self.powers], n), load(weights, n) * old
+            cavity = power * share / maximum(1.0 - precision * power * share, LEAST_REST)
+            fill(pulls, 0.0, length * flat)
+            self.mix(slot, main, n, block)
+            spectra.fft.backward(block)
+            c = self.respond(slot, main, frame, n, block, pulls, precision, cavity)
+            store(slot[self.cavities], n, cavity)
+            power = (power + load(main[self.noises], n)) * load(self.adc.live, n)
+            found, expected = (
+                found + power * c / maximum(1.0 - c * cavity, ROUNDING),
+                expected + power * load(weights, n),
+            )
+        target, own = total(found) / max(total(expected), 1e-30), self.sums_of(main, frame)
+        if not flat:
+            taken *= min(own[CURVATURE] / max(own[SLOPE], 1e-30), 1.0)
+        for n in range(0, width, LANES):
+            block, pulls, slopes = (
+                sites[n // LANES * spectra.room :],
+                all_pulls[n // LANES * length :],
+                slot[self.slopes][n // LANES * length :],
+            )
+            weight, cavity = load(weights, n), load(slot[self.cavities], n)
+            retained = 1.0 / (weight * target * cavity + 1.0)
+            c, half, precision = (
+                weight * target * retained,
+                sqrt(0.5 / (cavity + load(main[self.noises], n))),
+                weight * old,
+            )
+            for i in range(0, length, LANES):
+                x = load(block, i)
+                new, score = new_site(
+                    precision, load(pulls, i) - precision * x, load(slopes, i) * half, c, retained, like(x, taken)
+                )
+                store(pulls, i, score + new * x)
+                store(block, i, score + new * x)
+            spectra.fft.forward(block)
+        main[self.precisions][index] = old + taken * (target - old)
+        scale(
+            main[self.precisions][index],
+            slot[self.gram],
+            self.hessian(main, frame),
+            self.n_groups * packed(self.size(main), 0) * LANES,
+        )
+        self.match(slot, main, frame, sites)
+        slot.e_flops += self.refit_flops
+
+    def match(self, slot: Slot, main: Slot, frame: int, sites: Reals) -> None:
+        """The frame's natural ← Hᴴ times these spectra."""
+        spectra, streams, natural = self.spectra, main[self.block].n_streams, self.natural(main, frame)
+        size, channels = spectra.size(), self.channels(slot, main)
+        fill(natural[(self.n_groups - 1) * streams * COLUMN :], 0.0, streams * COLUMN)
         for i in range(self.n_items):
-            out, place = slot[self.natural][(i >> 4) * self.n_users * COLUMN + (i & 15) :], self.places[i]
-            for u in range(self.n_users):
-                rr = ii = ri = ir = like(signal, 0.0)
-                for at in range(place, size, self.room):
-                    (hr, hi), (zr, zi) = sample(spectra, u * size + at), sample(signal, at)
+            out, place = natural[(i >> 4) * streams * COLUMN + (i & 15) :], spectra.places[i]
+            for u in range(streams):
+                rr = ii = ri = ir = like(sites, 0.0)
+                for at in range(place, size, spectra.room):
+                    (hr, hi), (zr, zi) = sample(channels, u * size + at), sample(sites, at)
                     rr, ii, ri, ir = rr + hr * zr, ii + hi * zi, ri + hr * zi, ir + hi * zr
                 out[u * COLUMN], out[u * COLUMN + LANES] = total(rr + ii), total(ri - ir)
+        for u in range(streams * self.per_slot):
+            wr, wi = self.turn(main, frame, u)
+            for i in range(u * COLUMN, self.n_groups * streams * COLUMN, streams * COLUMN):
+                re, im = turned(load(natural, i), load(natural, i + LANES), wr, -wi)
+                put(natural, i, re, im)
+        slot.e_flops += self.n_items * streams * (8 * spectra.width + 4 * LANES)
 
-    def correlate(self, slot: Slot, curvature: Reals) -> None:
-        """On the subcarriers."""
-        size, block = self.n_blocks() * self.room, slot[self.signal]
-        for b in range(self.n_blocks()):
-            n = b * LANES
-            inverse = sqrt(2.0 / load(slot[self.noises], n))
-            self.forward(slot, b, block)
-            store(curvature, n, load(curvature, n) + self.respond(slot, n, block, inverse))
-            half = inverse * 0.5
-            for i in range(0, self.fft.length * COLUMN, LANES):
-                store(block, i, load(slot[self.slopes], i) * half)
-            self.fft.forward(block)
-            for i in range(self.n_items):
-                x, place = slot[self.mean][(i >> 4) * self.n_users * COLUMN + (i & 15) :], self.places[i]
-                zr, zi = sample(block, place)
-                for u in range(self.n_users):
-                    at, xr, xi = u * size + b * self.room + place, x[u * COLUMN], x[u * COLUMN + LANES]
-                    re, im = sample(slot[self.slope], at)
-                    put(slot[self.slope], at, re + zr * xr + zi * xi, im + zi * xr - zr * xi)
-        slot.e_flops += self.correlate_flops
+    def forget(self, slot: Slot) -> None:
+        """All three sums."""
+        spectra = self.spectra
+        fill(slot[self.slope], 0.0, self.n_users * spectra.n_terms * spectra.size())
+        fill(slot[self.products], 0.0, spectra.entry(2 * spectra.n_terms - 1, 0, 0))
+        fill(slot[self.leans], 0.0, padded(2 * self.n_users))
 
-    def collect(self, slot: Slot, out: Reals) -> None:
-        """An FFT for each user."""
-        width, norm = self.response.width, self.fft.length**-0.5
-        for u in range(self.n_users):
-            for b in range(self.n_blocks()):
-                block = slot[self.slope][(u * self.n_blocks() + b) * self.room :]
-                self.fft.backward(block)
-                for tap in range(self.n_taps):
-                    (re, im), row = sample(block, self.delays[tap]), 2 * (u * self.n_taps + tap) * width + b * LANES
-                    store(out, row, re * norm)
-                    store(out, row + width, im * norm)
-        slot.e_flops += self.n_users * (self.n_blocks() * self.fft.flops + 2 * self.n_taps * width)
+    def correlate(self, slot: Slot, frames: Ints, count: int, soft: Reals, doubts: Reals) -> None:
+        """The sites stand for the samples, as signal plus white noise. So this is linear, and makes no pass."""
+        spectra, users, size = self.spectra, self.n_users, self.n_groups * self.n_users * COLUMN
+        for i in range(count):
+            frame, x = slot[self.block].first + frames[i], soft[frames[i] * size :]
+            self.send(slot, slot, frame, x, users)
+            factor = self.add_products(slot, frames[i], doubts[frames[i] * size :])
+            scale(factor, slot[self.symbols], x, size)
+        for k in range(self.n_items):
+            lane = (k >> 4) * users * COLUMN + (k & 15)
+            for at in range(spectra.places[k], spectra.size(), spectra.room):
+                for u in range(users):
+                    ar = ai = br = bi = like(soft, 0.0)
+                    for i in range(count):
+                        (zr, zi), x = (
+                            sample(slot[self.sites], frames[i] * spectra.size() + at),
+                            soft[frames[i] * size + lane + u * COLUMN :],
+                        )
+                        re, im = turned(zr, zi, x[0], -x[LANES])
+                        ar, ai, br, bi = (
+                            ar + re,
+                            ai + im,
+                            br + re * self.times[frames[i]],
+                            bi + im * self.times[frames[i]],
+                        )
+                    for term in range(spectra.n_terms):
+                        out = slot[self.slope][(u * spectra.n_terms + term) * spectra.size() + at :]
+                        put(out, 0, load(out, 0) + (br if term else ar), load(out, LANES) + (bi if term else ai))
+        slot.m_flops += self.n_items * spectra.width * users * (12 * count + 2 * spectra.n_terms)
+
+    def add_products(self, slot: Slot, index: int, doubts: Reals) -> float:
+        """Add a frame's `symbols` to the table. Returns the factor on its sites' precision.
+
+        The sites took the channels' error for noise. Where the symbols are known, it is signal now.
+        """
+        spectra, users, x, known = self.spectra, self.n_users, slot[self.symbols], 0.0
+        for u in range(users):
+            energy = lean = like(x, 0.0)
+            for i in range(u * COLUMN, self.n_groups * users * COLUMN, users * COLUMN):
+                (re, im), (a, b) = sample(x, i), sample(doubts, i)
+                energy, lean = energy + re * re + im * im, lean + a + b
+            slot[self.leans][2 * u] += total(energy) * slot[self.precisions][index]
+            slot[self.leans][2 * u + 1] += total(lean) * slot[self.precisions][index]
+            share = min(total(energy) / self.n_items, 1.0) * self.in_band(slot, u)
+            known += share * dot(slot[self.errors][u * spectra.width :], slot[self.weights], spectra.width)
+        precision, live = slot[self.precisions][index], dot(self.adc.live, self.adc.live, spectra.width)
+        least = precision * slot[self.block].noise * dot(slot[self.weights], self.adc.live, spectra.width) / live
+        factor = 1 / min(max(1 - precision * known / live, least, ROUNDING), 1.0)
+        for u in range(users):
+            for v in range(u + 1):
+                for group in range(self.n_groups):
+                    (ur, ui), (vr, vi) = (
+                        sample(x, (group * users + u) * COLUMN),
+                        sample(x, (group * users + v) * COLUMN),
+                    )
+                    (re, im), weight = times(ur, -ui, vr, vi), precision * factor
+                    for power in range(2 * spectra.n_terms - 1):
+                        out = slot[self.products][spectra.entry(power, u, v) + group * COLUMN :]
+                        put(out, 0, load(out, 0) + re * weight, load(out, LANES) + im * weight)
+                        weight *= self.times[index]
+        return factor
+
+    def collect(self, slot: Slot, slope: Reals, weights: Reals, gram: Doubles) -> None:
+        """The slope is Xᴴρ − (G + lean) h, where the lean is a share of each user's own block of G."""
+        spectra, width, channel = self.spectra, self.response.width, slot[self.channel]
+        rows, plane = self.n_users * self.n_rows, padded(self.n_users * self.n_rows)
+        spectra.to_taps(slot, slot[self.slope], self.n_users, slope)
+        spectra.gram(slot, slot[self.products], self.n_users, gram)
+        scale(1.0, slot[self.weights], weights, width)
+        for i in range(rows):
+            u = i // self.n_rows
+            lean = slot[self.leans][2 * u + 1] / max(slot[self.leans][2 * u], 1e-300)
+            for n in range(0, width, LANES):
+                real = imag = like(slope, 0.0)
+                for j in range(rows):
+                    own = 1 + lean * (u * self.n_rows <= j < (u + 1) * self.n_rows)
+                    re, im = turned(
+                        load(channel, 2 * j * width + n),
+                        load(channel, (2 * j + 1) * width + n),
+                        gram[2 * i * plane + j] * own,
+                        gram[(2 * i + 1) * plane + j] * own,
+                    )
+                    real, imag = real + re, imag + im
+                store(slope, 2 * i * width + n, load(slope, 2 * i * width + n) - real * load(weights, n))
+                store(slope, (2 * i + 1) * width + n, load(slope, (2 * i + 1) * width + n) - imag * load(weights, n))
+        slot.m_flops += rows * width * (8 * rows + 4)

@@ -4,6 +4,7 @@ from fastem_kernels.linear.base import Linear, Messages
 from fastem_kernels.linear.coupling import Coupling
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import dot, fill
+from fastem_kernels.numerics.span import follow
 from fastem_kernels.output.sites import RETAINED, Sites
 from fastem_kernels.runtime.memory import Doubles, Reals
 from fastem_kernels.runtime.simd import LANES, like, load, store, total
@@ -94,11 +95,7 @@ class Pooled(Linear):
 
     def advance(self, slot: Slot, a: float, b: float, c: float) -> None:
         """X and A d follow by linearity."""
-        x, last = slot[self.signal], slot[self.last]
-        for i in range(0, self.size, LANES):
-            step = load(slot[self.trial], i) * a + load(x, i) * b + load(last, i) * c
-            store(last, i, step)
-            store(x, i, load(x, i) + step)
+        follow(slot[self.signal], slot[self.trial], slot[self.last], a, b, c, self.size)
         slot.e_flops += flops.pooled_step(self.size)[1]
 
     def jump(self, slot: Slot, h: Reals) -> None:

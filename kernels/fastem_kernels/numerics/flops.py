@@ -8,6 +8,7 @@ two. Not counted: comparisons, moves and scalar bookkeeping. An FFT counts 5 n l
 
 from typing import NamedTuple
 
+from fastem_kernels.numerics.algebra import padded
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.simd import LANES
 
@@ -335,6 +336,24 @@ def fast_step(width: int) -> int:
 def expectation(width: int, ideal: bool) -> int:
     """`Matched.at`."""
     return 85 * width + (0 if ideal else 12 * width + turn_blocks(width, 1))
+
+
+@kernel
+def symbol_posterior(size: int, sending: bool, known: bool) -> int:
+    """`Detector.condition`, for one group of items with this many real unknowns."""
+    count = size * (size * size + size + 2) - size * (size - 1) // 2 + 2 * size * size + 3 * size
+    return LANES * (count + sending * (4 * size + known * (2 * size * size + 3 * size)))
+
+
+def narrowband_pass(n: int, users: int, step: int) -> int:
+    """`Narrowband.refit`. `step` is the quantizer's count for one real sample."""
+    pairs = users * (users + 1) // 2 * (16 * padded(n) + LANES * (16 * n + 12))
+    return pairs + LANES * (mix_rows(n, users) + mix_rows(users, n) + 6 * users + n * (2 * users + 2 * step + 68))
+
+
+def ofdm_pass(width: int, length: int, fft: int, step: int) -> int:
+    """`Ofdm.refit`, beside its products with the channel. `fft` is the count of 16 transforms."""
+    return 2 * length * width * (step + 22) + 2 * width // LANES * fft + 50 * width
 
 
 @kernel

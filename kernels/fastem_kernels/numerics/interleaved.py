@@ -51,3 +51,23 @@ def join_row(real: Reals, imag: Reals, n: int, scale: float, out: Reals) -> bool
         out[2 * i], out[2 * i + 1] = real[i] * scale, imag[i] * scale
         finite &= abs(real[i] * scale) + abs(imag[i] * scale) < limit
     return finite
+
+
+@kernel
+def join_rows(planes: Reals, rows: int, n: int, scale: float, out: Reals) -> bool:
+    """`join_row` for each row of planes."""
+    width, finite = padded(n), True
+    for i in range(rows):
+        finite &= join_row(planes[2 * i * width :], planes[(2 * i + 1) * width :], n, scale, out[2 * i * n :])
+    return finite
+
+
+@kernel
+def join_variances(planes: Reals, rows: int, n: int, scale: float, out: Reals) -> bool:
+    """Write padded rows times `scale`² with no gaps. Returns whether the precision holds them all."""
+    width, limit, finite = padded(n), 1e308 if is_double(out) else 3e38, True
+    for i in range(rows):
+        for j in range(n):
+            out[i * n + j] = value = planes[i * width + j] * scale * scale
+            finite &= value < limit
+    return finite

@@ -99,10 +99,10 @@ def column_fft_table(length: int, real: DTypeLike) -> ColumnFft:
     return ColumnFft(length=length, flops=LANES * flops.fft(length), twiddles=twiddles)
 
 
-def column_dft_table(length: int, real: DTypeLike) -> tuple[ColumnFft, Array, int]:
-    """Sixteen DFTs of any length, the frequency at each place of their spectra, and the samples of room they need."""
+def column_dft_table(length: int, real: DTypeLike) -> tuple[ColumnFft, int]:
+    """Sixteen DFTs of any length, and the samples of room they need."""
     if length & (length - 1) == 0:
-        return column_fft_table(length, real), _reversal(length), length
+        return column_fft_table(length, real), length
     longer = column_fft_table(1 << (2 * length - 2).bit_length(), real)
     time = np.arange(longer.length)
     chirp = np.exp(-1j * np.pi * (np.minimum(time, longer.length - time) ** 2 % (2 * length)) / length)
@@ -113,7 +113,12 @@ def column_dft_table(length: int, real: DTypeLike) -> tuple[ColumnFft, Array, in
         longer=longer,
         spectrum=flat((np.fft.fft(chirp.conj())[_reversal(longer.length)] / longer.length).view(float), real),
     )
-    return table, np.arange(length), longer.length
+    return table, longer.length
+
+
+def column_dft_order(length: int) -> Array:
+    """The frequency at each place of their spectra."""
+    return _reversal(length) if length & (length - 1) == 0 else np.arange(length)
 
 
 def grid_table(shape: Shape, grid: Shape, real: DTypeLike) -> Grid:

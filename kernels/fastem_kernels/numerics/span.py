@@ -66,3 +66,12 @@ def advance(h: Reals, p: Reals, d: Reals, a: float, b: float, c: float, size: in
         if i < size:
             change += step * step
     return total(change)
+
+
+@kernel
+def follow(h: Reals, p: Reals, d: Reals, a: float, b: float, c: float, size: int) -> None:
+    """The same step on the three vectors' images under a linear map, in 6·size operations."""
+    for i in range(0, size, LANES):
+        step = load(p, i) * a + load(h, i) * b + load(d, i) * c
+        store(d, i, step)
+        store(h, i, load(h, i) + step)

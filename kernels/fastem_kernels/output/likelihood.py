@@ -147,7 +147,7 @@ class Derivatives(Table):
         store(slot[self.precision], 0, 1 / deviation)
         for n in range(0, width, LANES):
             model.signal(slot, h, n, block)
-            model.adc.curvatures(slot, n, block, slot[self.precision], 0, block, curvatures)
+            model.adc.curvatures(slot, n, 2 * model.adc.n_pilots, block, slot[self.precision], 0, block, curvatures)
             model.collect(slot, block, n, 0.5 / deviation, gradient)
             mean = skew = ri = like(h, 0.0)
             for p in range(model.adc.n_pilots):

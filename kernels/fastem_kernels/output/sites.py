@@ -21,7 +21,7 @@ RETAINED = 0.2  # the least 1 − τc and 1 − λm: a step limit, for samples f
 
 
 @kernel
-def without_site(x: Vec, variance: Vec, precision: Vec, pull: Vec, noise: float) -> tuple[Vec, Vec, Vec]:
+def without_site(x: Vec, variance: Vec, precision: Vec, pull: Vec, noise: Vec | float) -> tuple[Vec, Vec, Vec]:
     """The cavity's μ and τ, and the inverse deviation of μ plus noise, from a sample's posterior and its site."""
     m = maximum(variance, 0.0)
     retained = maximum(1.0 - precision * m, RETAINED)
@@ -119,7 +119,7 @@ class Sites(Table):
             store(means, i, mean)
             store(scales, i, scale)
             store(variance, i, cavity)
-        adc.curvatures(slot, n, means, scales, LANES, slopes, curvatures)
+        adc.curvatures(slot, n, 2 * adc.n_pilots, means, scales, LANES, slopes, curvatures)
         if gauged:
             self.gauge(slot, n, variance, LANES)
         for i in range(0, self.length, LANES):
@@ -139,7 +139,7 @@ class Sites(Table):
         for i in range(0, self.length, LANES):
             x = load(signal, i)
             store(means, i, x - (load(pulls, i) - load(precisions, i) * x) * cavity)
-        adc.curvatures(slot, n, means, slot[self.scales], 0, slopes, curvatures)
+        adc.curvatures(slot, n, 2 * adc.n_pilots, means, slot[self.scales], 0, slopes, curvatures)
         if gauged:
             self.gauge(slot, n, slot[self.scales][LANES:], 0)
         sums, scale, taken = (

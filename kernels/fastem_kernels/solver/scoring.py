@@ -39,6 +39,7 @@ class Scoring(Table):
     gains: Gains
     messages: Messages
     evidence: Evidence
+    gauged: int  # whether the linear part gathers that. If not, t stays
     course: Course
 
     def begin(self, slot: Slot) -> None:
@@ -78,6 +79,9 @@ class Scoring(Table):
             energy = dot(h[i * size :], h[i * size :], size)
             slot[gains.powers][i] = energy / gains.likelihood.adc.n_antennas + errors[i]
             now, error, power = now + energy, error + errors[i], power + slot[gains.powers][i]
+        slot.m_flops += rows * flops.dot(size)
+        if not self.gauged:
+            return 0.0
         precision = evidence.information * evidence.shown * evidence.shown
         slope = evidence.slope * evidence.shown - precision * math.log(now / max(length, 1e-300))
         # Where noise hides the channel, its mean grows as the gain and not as the root, which curves the evidence more.
@@ -88,7 +92,6 @@ class Scoring(Table):
         for i in range(rows * (gains.n_taps == 1 and not gains.inferring(slot))):
             own, firmness = gains.row_pull(slot, i)
             slope, precision = slope - own, precision + firmness
-        slot.m_flops += rows * flops.dot(size)
         step = limited(slope / (precision + hidden))
         # After a step that overshot, the secant says where the slope is zero.
         course.secant = course.step / (course.step - step) if step * course.step < 0 else 1.0

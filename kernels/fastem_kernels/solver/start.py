@@ -4,7 +4,7 @@ import math
 
 from fastem_kernels.linear.base import Linear, Messages
 from fastem_kernels.numerics import flops
-from fastem_kernels.numerics.algebra import combine, dot, fill, scale
+from fastem_kernels.numerics.algebra import dot, fill, scale
 from fastem_kernels.output.statistic import Statistic
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Reals
@@ -110,22 +110,3 @@ class FromPrior(Start):
         if gains.inferring(slot):
             slot[gains.users][u] = gains.user_power(slot, u) * slot.gain
         slot.m_flops += gains.n_taps * flops.dot(size)
-
-
-class FromEstimate(Start):
-    """Go on from where the solver ended, with another linear part."""
-
-    linear: Linear
-    estimate: Scratch
-    gradient: Scratch
-
-    def message(self, slot: Slot, z: Reals, messages: Messages) -> int:
-        """z = h + e Aᴴŝ. The gains and the rows' variances stay."""
-        linear, h, size = self.linear, slot[self.estimate], 2 * self.linear.width
-        linear.start(slot, h, slot[messages.errors])
-        linear.update(slot, h, messages, 0, slot[self.gradient])
-        linear.separate(slot, slot[self.gradient], z)
-        for i in range(linear.n_rows):
-            combine(1.0, h[i * size :], slot[messages.noises][i], z[i * size :], z[i * size :], size)
-        slot.m_flops += linear.n_rows * flops.combine(size)
-        return 0
