@@ -82,7 +82,7 @@ class Detector:
         """
         return self._run(r, h, err_var, noise_var, None)
 
-    def _run(self, r: ArrayLike, h: ArrayLike, err_var: Any, noise_var: Any, tallies: Array | None) -> Array:
+    def _run(self, r: ArrayLike, h: ArrayLike, err_var: Any, noise_var: Any, reports: Array | None) -> Array:
         runner = self._runner
         blocks, given = runner.read(r), checks.as_array("h", h)
         shape, count = blocks.shape + runner.channel_shape, len(blocks.r)
@@ -104,7 +104,7 @@ class Detector:
         samples, own, out = (addresses(array, count) for array in (blocks.r, channels, llr))
         error = (lambda _: 0) if errors is None else addresses(errors, count)
         failure = runner.run(
-            blocks, lambda t: (samples(t), blocks.layout, blocks.n_symbols, noise[t], own(t), error(t), out(t)), tallies
+            blocks, lambda t: (samples(t), blocks.layout, blocks.n_symbols, noise[t], own(t), error(t), out(t)), reports
         )
         if failure and failure[1] == BAD_CHANNEL:
             checks.finite("h", given)
@@ -118,7 +118,7 @@ class Detector:
     def cost(self, n_symbols: int = 1) -> BlockCost:
         """Operations for a block of so many symbols, as spent on seeded white channels, and the bytes held."""
         _, r, h = typical_block(self._runner, None, n_symbols)
-        return block_cost(self._runner, n_symbols, len(h), lambda tallies: self._run(r, h, None, None, tallies))
+        return block_cost(self._runner, n_symbols, len(h), lambda reports: self._run(r, h, None, None, reports))
 
     def export(
         self,

@@ -158,8 +158,9 @@ class Estimator:
     def diagnose(self, r: ArrayLike, *, gain: float | str | None = None) -> list[str]:
         """What a batch of observations says against the receiver and the prior, each with its remedy.
 
-        It finds a wrong noise variance or power, stuck and dead antennas, an offset and the wrong pilots.
-        It takes some tenths of a second, and needs about a hundred observations to find anything.
+        It finds a wrong noise variance or power, an offset, and wrong or missing pilots. It names the antennas that
+        are dead, late, swapped or out of phase, and the observations that do not fit, as after lost samples.
+        It takes up to a second for a batch of any length, and needs about a hundred observations for most findings.
         """
         from fastem.calibration.contradictions import contradictions
 

@@ -1,6 +1,6 @@
 """A whole slot in one call: estimate, detect, and estimate again from the detected data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from fastem.common import checks
 from fastem.common.checks import Array
 from fastem.common.choices import MEMORY_LIMIT
 from fastem.engine.calls.batch import read_batch
-from fastem.engine.calls.blocks import BlockRunner, Blocks, addresses, data_design
+from fastem.engine.calls.blocks import BlockRunner, Blocks, addresses, data_design, new_reports
 from fastem.engine.calls.dispatcher import Dispatcher
 from fastem.engine.calls.options import Options
 from fastem.engine.calls.spent import block_cost, typical_block
@@ -21,7 +21,7 @@ from fastem.engine.tables.rounds import uplink_table
 from fastem.model.receiver import Receiver, unpack_bits
 from fastem.priors.base import Prior
 from fastem.storage.atomic import PathLike
-from fastem_kernels.entry.status import BAD_OBSERVATION
+from fastem_kernels.entry.status import BAD_OBSERVATION, OK
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,10 @@ class SlotResult:
     """(..., *rows, N): the last estimate of the channels."""
     err_var: Array
     """(..., *rows, N): its error variance."""
+    converged: Array = field(default_factory=lambda: np.array(True))
+    """(...) whether every estimate met its stopping rule before `max_iter`."""
+    misfit: Array = field(default_factory=lambda: np.array(1.0))
+    """(...) the power of the symbols' residuals over what the model gives them. Above 2, distrust the slot."""
 
 
 class Uplink:
@@ -115,7 +119,7 @@ class Uplink:
         dtype = np.result_type(pilots, r)
         return np.ascontiguousarray(pilots, dtype), Blocks(r.astype(dtype, copy=False), blocks.shape, blocks.n_symbols)
 
-    def _run(self, r_pilots: ArrayLike, r: ArrayLike, noise_var: Any, gain: Any, tallies: Array | None) -> SlotResult:
+    def _run(self, r_pilots: ArrayLike, r: ArrayLike, noise_var: Any, gain: Any, reports: Array | None) -> SlotResult:
         runner, gain = self._runner, self._dispatcher.default_gain if gain is None else gain
         batch = read_batch(r_pilots, self.receiver, self.prior.n_antennas, noise_var, gain, "r_pilots")
         if (blocks := runner.read(r)).shape != batch.shape:
@@ -123,23 +127,25 @@ class Uplink:
         (pilots, blocks), gains = self._alike(batch.r, blocks), np.ascontiguousarray(batch.gain)
         h = np.empty(blocks.shape + runner.channel_shape, runner.dtype)
         llr = np.empty((*blocks.shape, blocks.n_symbols, *runner.llr_shape), runner.design.real)
-        result = SlotResult(llr, h, np.empty(h.shape, runner.design.real))
-        first, data, *rest = (addresses(x, len(batch)) for x in (pilots, blocks.r, gains, llr, h, result.err_var))
+        err_var = np.empty(h.shape, runner.design.real)
+        reports = new_reports(len(batch)) if reports is None else reports
+        first, data, *rest = (addresses(x, len(batch)) for x in (pilots, blocks.r, gains, llr, h, err_var))
 
         def arguments(t: int) -> tuple[Any, ...]:
             return first(t), data(t), blocks.layout, blocks.n_symbols, batch.noise_var[t], *(at(t) for at in rest)
 
-        if failure := runner.run(blocks, arguments, tallies):
+        if failure := runner.run(blocks, arguments, reports):
             t, status = failure
             if status == BAD_OBSERVATION and self._dispatcher.runner.admits(batch.take(slice(t, t + 1))):
                 runner.refuse_samples(blocks, t)
             batch.fail(t, status, "r_pilots")
-        return result
+        misfit, status = (reports[:, i].reshape(blocks.shape) for i in (-2, -1))
+        return SlotResult(llr, h, err_var, status == OK, misfit)
 
     def cost(self, n_symbols: int = 1) -> BlockCost:
         """Operations for a slot with so many data symbols, as spent on seeded draws from the prior, and the bytes."""
         r_pilots, r, h = typical_block(self._runner, self.prior, n_symbols)
-        return block_cost(self._runner, n_symbols, len(h), lambda tallies: self._run(r_pilots, r, None, None, tallies))
+        return block_cost(self._runner, n_symbols, len(h), lambda reports: self._run(r_pilots, r, None, None, reports))
 
     def export(
         self,

@@ -1,7 +1,7 @@
 """Commands on a capture of observations: calibrate and estimate."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -38,19 +38,25 @@ def read_blocks(capture: "Capture", start: int, stop: int, options: dict[str, An
     return read_levels(capture, start, stop, options["scale"], options["offset"])
 
 
-def _excerpt(capture: "Capture", options: dict[str, Any]) -> "Array":
-    """As many observations as a survey reads, from all over the capture."""
+def excerpt(
+    read: "Callable[[int, int], Array]", count: int, capture: "Capture", options: dict[str, Any]
+) -> "tuple[Array, Array]":
+    """As many of the `count` blocks as a survey reads, from all over the capture, and their numbers."""
     import numpy as np
 
     from fastem.calibration.survey import observations_used
 
-    wanted = max(
-        min(observations_used(capture.n_pilots, capture.n_antennas), capture.fitting(options["max_bytes"])), STRETCHES
-    )
-    if capture.count <= wanted:
-        return read_blocks(capture, 0, capture.count, options)
-    starts = [i * capture.count // STRETCHES for i in range(STRETCHES)]
-    return np.concatenate([read_blocks(capture, start, start + wanted // STRETCHES, options) for start in starts])
+    fitting = capture.fitting(options["max_bytes"]) * count // capture.count
+    wanted = max(min(observations_used(capture.n_pilots, capture.n_antennas), fitting), STRETCHES)
+    if count <= wanted:
+        return read(0, count), np.arange(count)
+    size = wanted // STRETCHES
+    starts = np.linspace(0, count - size, STRETCHES).astype(int)
+    return np.concatenate([read(a, a + size) for a in starts.tolist()]), (starts[:, None] + np.arange(size)).ravel()
+
+
+def _excerpt(capture: "Capture", options: dict[str, Any]) -> "tuple[Array, Array]":
+    return excerpt(lambda start, stop: read_blocks(capture, start, stop, options), capture.count, capture, options)
 
 
 @click.command()
@@ -93,7 +99,7 @@ def calibrate(prior_file: Path, observations: tuple[str, ...], output: Path, plo
     prior = load_prior(prior_file, max_bytes=options["max_bytes"])
     known = inputs.make_receiver(inputs.with_taps_of(prior, options) | {"noise_var": 1.0}, 1.0)
     with open_blocks(observations, known.n_pilots, prior.n_antennas, options) as capture:
-        found = examine(_excerpt(capture, options), prior, known, options["noise_var"], options["gain"])
+        found = examine(_excerpt(capture, options)[0], prior, known, options["noise_var"], options["gain"])
     if plot:
         from fastem.calibration.plot import draw_calibration
         from fastem.experiments.plots import save_figure
@@ -147,6 +153,7 @@ def estimate(prior_file: Path, observations: tuple[str, ...], output: Path, **op
     from tqdm import tqdm
 
     from fastem import Estimator, load_prior
+    from fastem.calibration.contradictions import contradictions
     from fastem.common.threads import spans
     from fastem.files.writing import check_output, save_chunks
 
@@ -171,8 +178,8 @@ def estimate(prior_file: Path, observations: tuple[str, ...], output: Path, **op
                     bar.update(stop - start)
 
         save_chunks(output, capture.count, chunks(), options["overwrite"])
-        findings = estimator.diagnose(_excerpt(capture, options), gain=options["gain"])
-    for finding in findings:
+        r, numbers = _excerpt(capture, options)
+    for finding in contradictions(r, prior, receiver, options["gain"], numbers):
         warnings.warn(finding, stacklevel=1)
     facts = {"output": output, "n_observations": capture.count, "n_antennas": prior.n_antennas}
     outputs.report(options, facts | {"not_converged": sum(unconverged)})

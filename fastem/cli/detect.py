@@ -10,7 +10,7 @@ import click
 
 from fastem.cli import inputs, outputs
 from fastem.cli import options as shared
-from fastem.cli.captures import CHUNK_SAMPLES, open_blocks, read_blocks
+from fastem.cli.captures import CHUNK_SAMPLES, excerpt, open_blocks, read_blocks
 from fastem.cli.options import COUNT, FILE, OUTPUT
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def _sent_bits(path: Path, shape: tuple[int, ...], max_bytes: float) -> "Array":
 @click.argument("prior_file", metavar="PRIOR", type=FILE)
 @click.argument("slots", nargs=-1, required=True)
 @click.option(
-    "--output", "-o", type=OUTPUT, required=True, help=".npy for the LLRs; .npz or .mat for 'llr', 'h', 'err_var'."
+    "--output", "-o", type=OUTPUT, required=True, help=".npy for the LLRs; .npz or .mat for 'llr', 'h' and more."
 )
 @shared.qam
 @shared.symbols
@@ -66,7 +66,7 @@ def detect(prior_file: Path, slots: tuple[str, ...], output: Path, sent: Path | 
     """Turn a capture of SLOTS into the LLRs of their data.
 
     A slot is the P samples of the pilots, then --symbols samples of data. With taps it is one OFDM symbol of pilots,
-    then --symbols of data. It warns where the pilots' samples contradict the options.
+    then --symbols of data. It warns where the samples contradict the options, and names the slots that do not fit.
 
     \b
     Examples:
@@ -78,6 +78,7 @@ def detect(prior_file: Path, slots: tuple[str, ...], output: Path, sent: Path | 
 
     import fastem
     from fastem.calibration.contradictions import contradictions
+    from fastem.calibration.residuals import WINDOW, block_findings
     from fastem.common.threads import spans
     from fastem.files.capture import Layout
     from fastem.files.writing import check_output, save_chunks
@@ -89,7 +90,7 @@ def detect(prior_file: Path, slots: tuple[str, ...], output: Path, sent: Path | 
     receiver = inputs.make_receiver(inputs.with_taps_of(prior, options), prior.power)
     n_symbols, names = (
         inputs.n_symbols(options, receiver),
-        ["llr", "h", "err_var"][: 1 + 2 * (output.suffix.lower() != ".npy")],
+        ["llr", "h", "err_var", "misfit"][: 1 + 3 * (output.suffix.lower() != ".npy")],
     )
     length, each = (receiver.n_pilots, 1 + n_symbols) if receiver.n_taps else (receiver.n_pilots + n_symbols, 1)
     with open_blocks(slots, length, prior.n_antennas, options) as capture:
@@ -98,7 +99,7 @@ def detect(prior_file: Path, slots: tuple[str, ...], output: Path, sent: Path | 
             prior, receiver, **inputs.take(options, "bits_per_symbol", "rounds", "threads"), **inputs.grid_of(options)
         )
         size = max(capture.fitting(min(CHUNK_SAMPLES * capture.itemsize, options["max_bytes"])) // each, 1)
-        first, scores = _slots(capture, 0, min(size, count), receiver, options), np.zeros(2)
+        first, scores, misfits = _slots(capture, 0, 1, receiver, options), np.zeros(2), np.empty(count, np.float32)
         shape = (count, *uplink(first[0][0], first[1][0], gain=options["gain"]).shape)
         bits = _sent_bits(sent, shape, options["max_bytes"]) if sent else None
 
@@ -108,12 +109,15 @@ def detect(prior_file: Path, slots: tuple[str, ...], output: Path, sent: Path | 
                     result = uplink.solve(*_slots(capture, start, stop, receiver, options), gain=options["gain"])
                 except ValueError as error:
                     raise ValueError(f"{slots[0]}, counting from slot {start}: {error}") from None
+                misfits[start:stop] = result.misfit
                 for i, score in enumerate((fastem.bit_error_rate, fastem.gmi)):
                     scores[i] += 0 if bits is None else score(result.llr, bits[start:stop]) * (stop - start) / count
                 yield {name: getattr(result, name) for name in names}
 
         save_chunks(output, count, chunks(), options["overwrite"])
-    for finding in contradictions(first[0], prior, receiver, options["gain"]):
+        r, numbers = excerpt(lambda a, b: _slots(capture, a, b, receiver, options)[0], count, capture, options)
+    findings = contradictions(r, prior, receiver, options["gain"], numbers, "slots")
+    for finding in findings or block_findings(misfits, np.arange(count), "data of the slots", min(count, WINDOW)):
         warnings.warn(finding, stacklevel=1)
-    facts = {"output": output, "n_slots": count, "llr_shape": shape}
+    facts = {"output": output, "n_slots": count, "llr_shape": shape, "misfit": float(np.median(misfits))}
     outputs.report(options, facts | ({"ber": float(scores[0]), "gmi": float(scores[1])} if sent else {}))

@@ -24,7 +24,7 @@ from fastem_kernels.runtime.slot import fields_of
 from fastem_kernels.runtime.table import Table
 
 LAYOUTS = {1: PACKED_BITS, 8: COMPLEX64, 16: COMPLEX128}
-TALLIES = ["selection_flops", "e_flops", "m_flops", "n_passes"]
+REPORTED = ["selection_flops", "e_flops", "m_flops", "n_passes", "misfit"]
 
 
 def data_design(
@@ -99,18 +99,22 @@ class BlockRunner:
         return Blocks(rows if rows.flags.aligned else rows.copy(), values.shape[:-axes], count)
 
     def run(
-        self, blocks: Blocks, arguments: Callable[[int], tuple[Any, ...]], tallies: Array | None = None
+        self, blocks: Blocks, arguments: Callable[[int], tuple[Any, ...]], reports: Array | None = None
     ) -> tuple[int, int] | None:
-        """Call the kernel on each block. Returns the position and the status of the first that fails."""
+        """Call the kernel on each block. Returns the position and the status of the first that fails.
+
+        `reports` has a row for each block, which gets the fields of REPORTED and then the status.
+        """
 
         def work(start: int, stop: int) -> tuple[int, int] | None:
+            slot = None if reports is None else fields_of(self.workspace.memory)[REPORTED]
             for t in range(start, stop):
-                if tallies is not None:
+                if reports is not None:
                     self.workspace.memory[:HEADER_BYTES] = 0
                 if (status := self.function(self.image.address, self.workspace.address, *arguments(t))) <= 0:
                     return t, status
-                if tallies is not None:
-                    tallies[t] = fields_of(self.workspace.memory)[TALLIES].item()
+                if reports is not None and slot is not None:
+                    reports[t] = *slot.item(), status
             return None
 
         count = len(blocks.r)
@@ -120,6 +124,11 @@ class BlockRunner:
         """Name the sample of block t that is farthest from an output of the quantizer."""
         symbols = blocks.r[t].reshape(blocks.n_symbols, *self.symbol_shape)
         refuse_samples(symbols, self.receiver, "r", [int(i) for i in np.unravel_index(t, blocks.shape)])
+
+
+def new_reports(count: int) -> Array:
+    """Room for what `BlockRunner.run` reports."""
+    return np.empty((count, len(REPORTED) + 1))
 
 
 def addresses(array: Array, count: int) -> Callable[[int], int]:

@@ -80,9 +80,11 @@ class Dispatcher:
     def _run_rebuilt(self, task: str, part: Batch, mixture: GaussianMixture, described: bool) -> Outputs:
         """Run observations of one noise variance and gain, on tables that live only as long as this call."""
         gain = excess = part.gain[0] if self.runner.pipeline.tied else np.ones(1)  # the pilots take it over
+        receiver = self.receiver.replace(noise_var=part.noise_var[0])
         if self.design.n_rows == 1:  # but the paper's start needs the prior's amplitude
             mixture, excess = GaussianMixture(mixture.weights, mixture.parts.scaled(gain[0])), np.ones(1)
-        receiver = self.receiver.replace(noise_var=part.noise_var[0], pilots=self.receiver.pilots * np.sqrt(excess))
+            receiver = receiver.replace(n_taps=None)
+        receiver = receiver.replace(pilots=receiver.pilots * np.sqrt(excess))
         runner = Dispatcher(mixture, receiver, self.options).runner
         results, entries = runner.outputs(task, len(part), described), self.design.n * self.design.n_taps
         runner.run(task, dataclasses.replace(part, gain=part.gain / gain), results)

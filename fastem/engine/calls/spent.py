@@ -8,7 +8,7 @@ import numpy as np
 
 from fastem.common import checks
 from fastem.common.checks import Array
-from fastem.engine.calls.blocks import TALLIES, BlockRunner
+from fastem.engine.calls.blocks import BlockRunner, new_reports
 from fastem.engine.calls.dispatcher import Dispatcher
 from fastem.engine.cost.blocks import BlockCost
 from fastem.engine.cost.stages import STAGES, Cost, modelled_cost
@@ -79,9 +79,9 @@ def typical_block(runner: BlockRunner, prior: Prior | None, n_symbols: int) -> t
 
 def block_cost(runner: BlockRunner, n_symbols: int, count: int, run: Callable[[Array], Any]) -> BlockCost:
     """The mean over the `count` blocks that `run` takes."""
-    tallies = np.empty((count, len(TALLIES)))
-    run(tallies)
-    *flops, passes = tallies.mean(axis=0)
+    reports = new_reports(count)
+    run(reports)
+    *flops, passes, _, _ = reports.mean(axis=0)
     frames = n_symbols if runner.receiver.n_taps else -(-n_symbols // LANES)
     held = held_bytes(runner.table)
     return BlockCost(round(sum(flops)), held, runner.image.workspace_bytes, float(passes / frames))

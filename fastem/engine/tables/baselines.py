@@ -15,7 +15,8 @@ from fastem_kernels.selection.base import Selection
 def _linear(shared: Shared, selection: Selection, fields: Fields) -> Fields:
     """The fields of least squares. Signs are brought to the prior's amplitude, as in the paper's start."""
     inverse = interleaved(np.linalg.pinv(unit_matrix(shared.receiver), 1e-4), shared.real)
-    solver, scale = solver_table(shared, selection, -1.0), 0.5**0.5 / pilot_norm(shared.receiver)
+    receiver = shared.receiver
+    solver, scale = solver_table(shared, selection, -1.0), (receiver.n_users / 2) ** 0.5 / pilot_norm(receiver)
     return fields | {"solver": solver, "inverse": inverse, "start_scale": scale}
 
 

@@ -11,7 +11,7 @@ from fastem.engine.tables.shared import rooms
 from fastem.model.qam import pam
 from fastem.model.receiver import Receiver
 from fastem_kernels.denoiser.constellation import MOST_BITS, Constellation
-from fastem_kernels.entry.detection import Detection, Fit
+from fastem_kernels.entry.detection import Detection
 from fastem_kernels.linear.link import Link
 from fastem_kernels.linear.narrowband import Narrowband
 from fastem_kernels.numerics import layout
@@ -21,6 +21,7 @@ from fastem_kernels.runtime.table import DoubleScratch, Scratch
 from fastem_kernels.solver.detector import Detector
 from fastem_kernels.solver.elements import Elements
 from fastem_kernels.solver.enumeration import MOST_VECTORS, Enumeration, Enumerator
+from fastem_kernels.solver.fit import Evidence, Fit
 from fastem_kernels.solver.symbols import Symbols
 
 MAX_PASSES = 10
@@ -96,6 +97,7 @@ def detector_table(receiver: Receiver, design: DataDesign, elements: Elements) -
         elements=elements,
         symbols=symbols,
         enumerator=_enumerator(receiver, design, symbols),
+        test=Fit(symbols=symbols, evidence=Evidence()),
         max_passes=MAX_PASSES if design.method == "ep" else 1,
         before=Scratch(own),
         room=Scratch(max(link.max_streams, 2) * COLUMN),
@@ -117,7 +119,6 @@ def detection_table(receiver: Receiver, design: DataDesign) -> Detection:
     return Detection(
         detector=detector_table(receiver, design, elements_table(link, bits, places, int(bits.sum()), design.real)),
         response=unit_response(receiver, design.n)[1],
-        fit=Fit(),
         channel=Scratch(link.channel.size),
         errors=Scratch(link.channel.size // 2),
     )

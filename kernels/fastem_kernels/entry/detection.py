@@ -11,7 +11,7 @@ from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Bytes, Reals, address_of
 from fastem_kernels.runtime.simd import LANES, is_double, load, rescaled, store
 from fastem_kernels.runtime.slot import Slot
-from fastem_kernels.runtime.table import Scratch, State, Table, virtual
+from fastem_kernels.runtime.table import Scratch, Table, virtual
 from fastem_kernels.solver.detector import Detector
 
 
@@ -26,18 +26,11 @@ def open_block(link: Link, slot: Slot, r: Bytes, layout: int, first: int, n_symb
     return OK if 0 < block.level < math.inf else BAD_OBSERVATION
 
 
-class Fit(State):
-    """Of the last block."""
-
-    misfit: float = 1.0  # the symbols' residual power over what their messages claim, as the mean over users
-
-
 class Detection(Table):
     """Checks a call, normalises its channel, and takes its frames a span at a time."""
 
     detector: Detector
     response: float  # the RMS of the antennas' response, which the link leaves out
-    fit: Fit
     channel: Scratch
     errors: Scratch
 
@@ -54,9 +47,8 @@ class Detection(Table):
         status = open_block(link, slot, r, layout, 0, n_symbols)
         if status == OK:
             status = self.load(slot, noise_var, h, err_var)
-        slot[self.fit].misfit = 0.0
         while status == OK and slot[link.block].first < link.n_frames(slot):
-            status = OK if self.next_span(slot, address_of(llr)) else BAD_OBSERVATION
+            status = OK if self.detector.detect(slot, self.span(slot), address_of(llr)) else BAD_OBSERVATION
             slot[link.block].first += self.span(slot)
         return status
 
@@ -66,18 +58,6 @@ class Detection(Table):
         left = link.n_frames(slot) - slot[link.block].first
         n_spans = (left + link.span - 1) // link.span
         return (left + n_spans - 1) // n_spans
-
-    @virtual
-    def next_span(self, slot: Slot, llr: int) -> int:
-        """`Detector.detect` on it."""
-        link, count = self.detector.link, self.span(slot)
-        if not self.detector.detect(slot, count, llr):
-            return 0
-        for u in range(link.n_users):
-            slot[self.fit].misfit += (
-                slot[self.detector.symbols.misfits][u] * count / (link.n_frames(slot) * link.n_users)
-            )
-        return 1
 
     @virtual
     def load(self, slot: Slot, noise_var: float, h: Reals, err_var: Reals) -> int:

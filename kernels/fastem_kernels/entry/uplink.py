@@ -65,7 +65,7 @@ class Uplink(Table):
             status = detection.load(slot, noise_var, h, err_var)
         self.round.begin(slot)
         while status == OK and slot[link.block].first < link.n_frames(slot):
-            if not detection.next_span(slot, 0):
+            if not detection.detector.detect(slot, detection.span(slot), 0):
                 return BAD_OBSERVATION
             self.round.add(slot, self.frames, detection.span(slot))
             slot[link.block].first += detection.span(slot)

@@ -167,7 +167,7 @@ class Ofdm(Link):
     def respond(
         self, slot: Slot, main: Slot, frame: int, n: int, block: Reals, pulls: Reals, precision: Vec, cavity: Vec
     ) -> Vec:
-        """The quantizer's step at the cavities of antennas n…n+15. Leaves the slopes, and returns the mean curvature."""
+        """The quantizer's step at the cavities of antennas n…n+15. Leaves the slopes; returns the mean curvature."""
         rows, width, means, curvatures = (
             2 * self.spectra.fft.length,
             self.response.width,

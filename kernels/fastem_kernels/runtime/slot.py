@@ -31,6 +31,8 @@ class Slot(Table):
     # from the `Method`
     n_iter: int = 0
     converged: int = 0
+    # from the detector's `Fit`
+    misfit: float = 1.0
     # tallies, to which every kernel adds
     selection_flops: int = 0
     e_flops: int = 0

@@ -8,6 +8,7 @@ from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch, Table, virtual
 from fastem_kernels.solver.elements import Elements
 from fastem_kernels.solver.enumeration import Enumerator
+from fastem_kernels.solver.fit import Fit
 from fastem_kernels.solver.symbols import Symbols
 
 TAKEN = 0.7  # of the step of the samples' sites; whole steps diverge at high SNR
@@ -25,6 +26,7 @@ class Detector(Table):
     elements: Elements
     symbols: Symbols
     enumerator: Enumerator
+    test: Fit
     max_passes: int  # 1 for Bussgang's equaliser
     precisions: Scratch
     pulls: Scratch
@@ -48,6 +50,7 @@ class Detector(Table):
             self.enumerator.run(slot, count, llr)
             for frame in range(first, first + count * (llr == 0)):
                 self.refit_at_soft(slot, frame)
+            self.test.add(slot, count, 0)
             return 1
         if self.max_passes > 1:
             for frame in range(first, first + count):
@@ -58,6 +61,7 @@ class Detector(Table):
                 self.symbols.decide(slot, slot, frame, llr)
             else:
                 self.symbols.soften(slot, slot, frame)
+        self.test.add(slot, count, 1)
         return 1
 
     def fit(self, slot: Slot, count: int) -> None:

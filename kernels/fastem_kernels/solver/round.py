@@ -88,7 +88,7 @@ class Round(Table):
 
     @virtual
     def solve(self, slot: Slot, h: Reals, variance: Reals) -> int:
-        """Replace the estimate at which the slope was taken, and write its error variance. Returns whether it settled."""
+        """Replace the estimate at which the slope was taken, and write its variance. Returns whether it settled."""
         solver, z = self.solver, slot[self.statistic]
         self.linear.anchor(slot, h)
         solver.solve(slot, z, slot[solver.rows.mixture.scores], self.max_iter, h)
