@@ -1,4 +1,4 @@
-"""The detector in plain float64, with dense matrices and no tables."""
+"""The detector and the data-aided round for signs, in plain float64 with dense matrices and no tables."""
 
 from itertools import product
 
@@ -7,17 +7,6 @@ from scipy.special import log_ndtr, logsumexp, softmax
 from scipy.stats import norm
 
 import fastem
-from fastem_kernels.solver.detector import (
-    FIT_STEPS,
-    FITTED,
-    FLATTEST,
-    GAIN_PRECISION,
-    NEGLIGIBLE,
-    SETTLED,
-    SHARPEST,
-    TAKEN,
-    WARM_UP,
-)
 
 
 def axis(q):
@@ -54,85 +43,132 @@ def probit(signs, mean, variance):
     return signs * ratio * scale / 2, ratio * (ratio + x) / variance
 
 
+def by_user(x):
+    """Sums over the items and both axes, for each real unknown."""
+    return np.repeat(x.reshape(len(x), -1, 2).sum(axis=(0, 2)), 2)
+
+
 class Narrowband:
-    def __init__(self, r, h, noise):
-        self.signs, self.a, self.noise = np.sign(r.view(float)), real_matrix(h), np.repeat(noise, 2)
+    def __init__(self, r, h, noise_var, errors):
+        self.signs, self.a, self.noise, self.errors = np.sign(r.view(float)), real_matrix(h), noise_var, errors
         self.precision = self.pull = np.zeros(self.signs.shape)
 
-    def refit(self, mean, covariance, taken):
+    def refit(self, mean, covariance, first):
         x, m = mean @ self.a.T, np.einsum("ni,sij,nj->sn", self.a, covariance, self.a)
-        cavity, score = m / np.maximum(1 - self.precision * m, 0.05), self.pull - self.precision * x
-        slope, c = probit(self.signs, x - cavity * score, cavity + self.noise)
-        step = taken / np.maximum(1 - c * cavity, 0.05)
+        energies = (mean**2 + np.einsum("sii->si", covariance) / 2).reshape(len(x), -1, 2).sum(axis=2)
+        noise, taken = self.noise + np.repeat(energies @ self.errors, 2, axis=1), 1.0 if first else 0.7
+        cavity, score = m / np.maximum(1 - self.precision * m, 0.2), self.pull - self.precision * x
+        slope, c = probit(self.signs, x - cavity * score, cavity + noise)
+        step = taken / np.maximum(1 - c * cavity, 0.2)
         self.precision = (1 - taken) * self.precision + c * step
         self.pull = score + (slope - score) * step + self.precision * x
         return np.einsum("ni,sn,nj->sij", self.a, self.precision, self.a), self.pull @ self.a
 
 
 class Ofdm:
-    def __init__(self, r, h, noise):
+    def __init__(self, r, h, noise_var, errors):
         self.signs, self.a = np.sign(r.view(float)), real_matrix(np.fft.fft(h, len(r), axis=1).swapaxes(0, 1).copy())
-        self.noise, self.power = np.repeat(noise, 2), np.repeat(np.sum(abs(h) ** 2, axis=(0, 1)), 2)
+        self.noise, self.power = (np.repeat(x, 2) for x in (noise_var + errors.sum(0), np.sum(abs(h) ** 2, (0, 1))))
         self.weights = 1 / (self.noise + (np.pi / 2 - 1) * (self.noise + self.power))
         self.gram, self.gamma, self.pull = np.einsum("kni,n,knj->kij", self.a, self.weights, self.a), 0.0, 0.0
 
-    def refit(self, mean, covariance, taken):
+    def refit(self, mean, covariance, first):
         x = np.fft.ifft(np.einsum("kni,ki->kn", self.a, mean).copy().view(complex), axis=0, norm="ortho").view(float)
         m = self.power * np.sum(covariance * self.gram) / np.einsum("kii->", self.gram)
         cavity = m / np.maximum(1 - self.gamma * self.weights * m, 0.05)
-        centre = x - cavity * (self.pull - self.gamma * self.weights * x)
-        slope, c = probit(self.signs, centre, cavity + self.noise)
-        c = np.repeat(c.reshape(len(c), -1, 2).mean(axis=(0, 2)), 2)
-        gamma = self.power @ (c / np.maximum(1 - c * cavity, 0.05)) / (self.power @ self.weights)
+        centre, variance = x - cavity * (self.pull - self.gamma * self.weights * x), cavity + self.noise
+        slope, c = probit(self.signs, centre, variance)
+        taken = 1.0 if first else 0.7 * min(np.sum(c * variance) / np.sum(2 * slope**2 * variance), 1)
+        c, power = np.repeat(c.reshape(len(c), -1, 2).mean(axis=(0, 2)), 2), self.power + self.noise
+        gamma = power @ (c / (1 - c * cavity)) / (power @ self.weights)
         self.pull = (1 - taken) * self.pull + taken * (slope + gamma * self.weights * (centre + cavity * slope))
         self.gamma += taken * (gamma - self.gamma)
         spectra = np.fft.fft(self.pull.view(complex), axis=0, norm="ortho").view(float)
         return self.gamma * self.gram, np.einsum("kni,kn->ki", self.a, spectra)
 
 
-def propagate(link, shape, q, max_passes, snr):
-    precision, (pull, mean, soft) = np.ones(shape), np.zeros((3, *shape))
-    covariance = identity = np.broadcast_to(np.eye(shape[1]), (*shape, shape[1]))
+class Frame:
+    """The constellation's sites, and the messages p and k."""
 
-    def condition():
-        covariance = np.linalg.inv(hessian + precision[..., None] * identity)
-        return np.einsum("sij,sj->si", covariance, natural + pull), covariance
+    def __init__(self, link, shape, n_passes):
+        self.link, self.precision, self.pull = link, np.ones(shape), np.zeros(shape)
+        self.mean, self.covariance = np.zeros(shape), np.broadcast_to(np.eye(shape[1]), (*shape, shape[1]))
+        for i in range(n_passes):
+            self.refit(not i)
 
-    for n_pass in range(1, max_passes + 1):
-        hessian, natural = link.refit(mean, covariance, TAKEN if n_pass > 1 else 1.0)
-        mean, covariance = condition()
-        p, k = 1 / np.einsum("sii->si", covariance) - precision, mean / np.einsum("sii->si", covariance) - pull
-        if WARM_UP <= n_pass < max_passes:
-            last, (soft, variance) = soft, denoise(p, k, q)
-            if np.mean((soft - last) ** 2) < max(SETTLED, NEGLIGIBLE * variance.mean() / 2 / (1 + snr)):
-                break
-            site = np.maximum(np.minimum(1 / np.maximum(variance, 1 / SHARPEST) - p, p), FLATTEST)
-            precision, pull = (precision + site) / 2, (pull + soft * (site + p) - k) / 2
-            mean, covariance = condition()
-    return p, k
+    def condition(self):
+        self.covariance = np.linalg.inv(self.hessian + self.precision[..., None] * np.eye(self.mean.shape[1]))
+        self.mean = np.einsum("sij,sj->si", self.covariance, self.natural + self.pull)
 
+    def refit(self, first):
+        self.hessian, self.natural = self.link.refit(self.mean, self.covariance, first)
+        self.condition()
+        variances = np.einsum("sii->si", self.covariance)
+        self.p, self.k = 1 / variances - self.precision, self.mean / variances - self.pull
 
-def fit(p, k, q):
-    def total(x):
-        return np.repeat(x.reshape(len(x), -1, 2).sum(axis=(0, 2)), 2)
-
-    y, gain, excess = k / p, 1.0, 0.0
-    for _ in range(FIT_STEPS):
-        weight = 1 / (1 / p + excess)
-        mean, variance = denoise(weight, weight * y / gain, q)
-        excess = np.maximum(total(weight**2 * (2 * (y / gain - mean) ** 2 + variance - 1 / p)) / total(weight**2), 0)
-        gain = (total(weight * y * mean) + GAIN_PRECISION) / (total(weight * (mean**2 + variance / 2)) + GAIN_PRECISION)
-    return p / (1 + p * excess), k / (1 + p * excess) / gain
+    def propagate(self, gain, excess, q, snr):
+        last = 0.0
+        for _ in range(7):
+            p, k, keep = self.p, self.k, 1 / (1 + self.p * excess)
+            mean, variance = denoise(p * keep * gain**2, k * keep * gain, q)
+            mean, variance = (mean * gain + k * excess) * keep, (variance * keep * gain**2 + excess) * keep
+            if np.mean((mean - last) ** 2) < max(1e-4, 0.12 * variance.mean() / 2 / (1 + snr)):
+                return
+            site, last = np.maximum(np.minimum(1 / np.maximum(variance, 1 / 500) - p, p), 0.5), mean
+            self.precision, self.pull = (self.precision + site) / 2, (self.pull + mean * (site + p) - k) / 2
+            self.condition()
+            self.refit(False)
 
 
-def detect(r, h, noise, q, max_passes=10):
-    """LLRs (items, U, q) of signs: up to 128 narrowband symbols (S, N), or one OFDM symbol if h has taps."""
-    r, h = r.astype(complex), h.astype(complex)
-    frames = [(Ofdm, r)] if h.ndim == 3 else [(Narrowband, r[s : s + 16]) for s in range(0, len(r), 16)]
-    snr = np.sum(abs(h) ** 2) / np.sum(noise * np.ones(h.shape[-1]))
-    messages = [propagate(kind(part, h, noise), (len(part), 2 * len(h)), q, max_passes, snr) for kind, part in frames]
-    p, k = map(np.concatenate, zip(*messages, strict=True))
-    return llrs(*(fit(p, k, q) if len(r) >= FITTED and max_passes > 1 else (p, k)), q)
+def fit(p, k, gain, excess, firmness, q):
+    """EM for each user's gain and excess."""
+    for _ in range(4):
+        weight, y = 1 / (1 / p + excess), k / p
+        mean, variance = denoise(weight * gain**2, weight * y * gain, q)
+        mass = by_user(weight**2)
+        found = by_user(weight**2 * (2 * (y - gain * mean) ** 2 + variance * gain**2 - 1 / p)) / mass
+        excess = np.maximum(found - 2 / mass / np.maximum(found, 1e-30), 0) * (found > 0)
+        gain = (by_user(weight * y * mean) + firmness) / (by_user(weight * (mean**2 + variance / 2)) + firmness)
+    return gain, excess
+
+
+def messages(r, h, noise_var, err_var, q, linear=False):
+    """The frames, p, k, the gains and the excesses of up to 128 symbols (S, N), or of one OFDM symbol."""
+    r, h, users = r.astype(complex), h.astype(complex), len(h)
+    errors = err_var.reshape(users, -1, h.shape[-1]).sum(axis=1)
+    firmness = np.repeat(1 / (0.2 * errors.sum(1) / np.sum(abs(h.reshape(users, -1)) ** 2, 1) + 1e-4), 2)
+    errors = errors * (1 - h.shape[-1] / (2 * h.size))
+    parts = [(Ofdm, r)] if h.ndim == 3 else [(Narrowband, r[s : s + 16]) for s in range(0, len(r), 16)]
+    frames = [Frame(kind(x, h, noise_var, errors), (len(x), 2 * users), 1 if linear else 3) for kind, x in parts]
+    snr, gain, excess = np.sum(abs(h) ** 2) / (noise_var * h.shape[-1] + errors.sum()), 1.0, 0.0
+
+    def joined():
+        return np.concatenate([f.p for f in frames]), np.concatenate([f.k for f in frames])
+
+    if not linear:
+        gain, excess = fit(*joined(), gain, excess, firmness, q)
+        for frame in frames:
+            frame.propagate(gain, excess, q, snr)
+        gain, excess = fit(*joined(), gain, excess, firmness, q)
+    return frames, *joined(), gain, excess
+
+
+def detect(r, h, noise_var, err_var, q, linear=False):
+    """LLRs (items, U, q)."""
+    _, p, k, gain, excess = messages(r, h, noise_var, err_var, q, linear)
+    return llrs(p * gain**2 / (1 + p * excess), k * gain / (1 + p * excess), q)
+
+
+def data_slope(r, h, noise_var, err_var, q):
+    """What a round adds to the pilots' slope in narrowband channels (U, N), and the soft symbols' Gram matrix."""
+    frames, p, k, gain, excess = messages(r, h, noise_var, err_var, q)
+    keep = 1 / (1 + p * excess)
+    soft, variance = denoise(p * keep * gain**2, k * keep * gain, q)
+    precision, pull = (np.concatenate([getattr(f.link, name) for f in frames]) for name in ("precision", "pull"))
+    x, lean = soft.copy().view(complex), (variance * keep * gain / 2).reshape(len(r), -1, 2)
+    residual, precision = (pull - precision * (x @ h).view(float)).view(complex), precision.reshape(len(r), -1, 2)
+    along, across = (np.einsum("sua,sna->un", lean, own) for own in (precision, precision[..., ::-1]))
+    return x.conj().T @ residual - along * h.real - 1j * across * h.imag, x.conj().T @ x
 
 
 def enumerated(r, h, noise_var, q):

@@ -54,7 +54,7 @@ def _equalised(detector: Detector, r: Array, found: Result) -> Array:
     count = r[..., 0].size // LANES * 2 * LANES * runner.receiver.n_users
     p, k = (
         runner.workspace.memory[runner.image.place(room) :].view(runner.design.real)[:count].reshape(-1, 2, LANES)
-        for room in (table.detector.p, table.detector.k)
+        for room in (table.detector.symbols.p, table.detector.symbols.k)
     )
     return (k / p)[:, 0] + 1j * (k / p)[:, 1]
 

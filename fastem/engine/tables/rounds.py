@@ -43,7 +43,7 @@ def round_table(shared: Shared, selection: Selection, gains: Gains, symbols: Sym
         solver=linearised_solver(shared, selection, gains, linear),
         max_iter=max_iter,
         gathered=Gathered(),
-        statistic=Scratch(2 * rows * width),
+        **rooms(Scratch, 2 * rows * width, "statistic", "previous"),
     )
 
 

@@ -9,7 +9,6 @@ from fastem_kernels.entry.status import BAD_ARGUMENT, BAD_OBSERVATION, NOT_CONVE
 from fastem_kernels.numerics.algebra import scale
 from fastem_kernels.numerics.interleaved import join_rows, join_variances
 from fastem_kernels.runtime.memory import Bytes, Doubles, Ints, Reals, address_of
-from fastem_kernels.runtime.simd import LANES, load, maximum, store
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch, Table, virtual
 from fastem_kernels.solver.pilot_term import PilotTerm
@@ -89,9 +88,6 @@ class Uplink(Table):
         self.round.close(slot, factor)
         share = self.pilots.add(slot, planes, before)
         converged = self.round.solve(slot, planes, after)
-        left = 1 - slot[self.round.gathered].resolved * (1 - share)
-        for i in range(0, rows * width, LANES):
-            old, new = load(before, i), load(after, i)
-            store(after, i, new + maximum(old - new * (1 / share), old * (0.5 / rows)) * (left * left))
+        self.round.restrain(slot, share, before, planes, after)
         finite = join_rows(planes, rows, count, amplitude, h) and join_variances(after, rows, count, amplitude, err_var)
         return NOT_FINITE if not finite else OK if converged else NOT_CONVERGED

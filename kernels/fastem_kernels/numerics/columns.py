@@ -27,6 +27,13 @@ def turned(re: Vec, im: Vec, wr: float, wi: float) -> tuple[Vec, Vec]:
 
 
 @kernel
+def opposite(x: Reals, i: int, k: int, even_r: Vec, even_i: Vec, odd_r: Vec, odd_i: Vec) -> None:
+    """Write even + j·odd at i, and even − j·odd at k."""
+    put(x, i, even_r - odd_i, even_i + odd_r)
+    put(x, k, even_r + odd_i, even_i - odd_r)
+
+
+@kernel
 def weigh(x: Reals, weights: Reals, sign: float, count: int) -> None:
     """Multiply each sample by its complex weight, or by the conjugate if `sign` is −1."""
     for p in range(count):
@@ -97,6 +104,60 @@ class ColumnFft(Table):
             (ar, ai), (br, bi) = sample(x, i), sample(x, i + COLUMN)
             put(x, i, ar + br, ai + bi)
             put(x, i + COLUMN, ar - br, ai - bi)
+
+
+class ColumnRadix(ColumnFft):
+    """A length of 3 or 5 times that of `inner`: one stage of that radix, and an inner FFT for each of its outputs.
+
+    Frequency q + radix · k is in part q, where the inner FFT has k.
+    """
+
+    inner: ColumnFft
+
+    def forward(self, x: Reals) -> None:
+        """Decimation in frequency."""
+        part = self.inner.length * COLUMN
+        for j in range(self.inner.length):
+            self.butterfly(x[j * COLUMN :], part, 1.0)
+            self.twist(x[j * COLUMN :], part, j, 1.0)
+        for i in range(0, self.length * COLUMN, part):
+            self.inner.forward(x[i:])
+
+    def backward(self, x: Reals) -> None:
+        """Its adjoint."""
+        part = self.inner.length * COLUMN
+        for i in range(0, self.length * COLUMN, part):
+            self.inner.backward(x[i:])
+        for j in range(self.inner.length):
+            self.twist(x[j * COLUMN :], part, j, -1.0)
+            self.butterfly(x[j * COLUMN :], part, -1.0)
+
+    def twist(self, x: Reals, part: int, j: int, sign: float) -> None:
+        """Part q times exp(∓2πj · jq / length)."""
+        for q in range(1, 3 if self.length == 3 * self.inner.length else 5):
+            re, im = sample(x, q * part)
+            re, im = turned(re, im, self.twiddles[2 * j * q], sign * self.twiddles[2 * j * q + 1])
+            put(x, q * part, re, im)
+
+    def butterfly(self, x: Reals, part: int, sign: float) -> None:
+        """The DFT of one sample of each part, from the sums and differences of opposite ones."""
+        w, (ar, ai), (br, bi) = self.twiddles[2 * self.inner.length :], sample(x, 0), sample(x, part)
+        c1, s1, (cr, ci) = w[0], sign * w[1], sample(x, 2 * part)
+        if self.length == 3 * self.inner.length:
+            sr, si, dr, di = br + cr, bi + ci, (br - cr) * s1, (bi - ci) * s1
+            put(x, 0, ar + sr, ai + si)
+            opposite(x, part, 2 * part, ar + sr * c1, ai + si * c1, dr, di)
+            return
+        (dr, di), (er, ei) = sample(x, 3 * part), sample(x, 4 * part)
+        c2, s2 = w[2 * self.inner.length], sign * w[2 * self.inner.length + 1]
+        sr, si, tr, ti, ur, ui, vr, vi = br + er, bi + ei, cr + dr, ci + di, br - er, bi - ei, cr - dr, ci - di
+        put(x, 0, ar + sr + tr, ai + si + ti)
+        opposite(
+            x, part, 4 * part, ar + sr * c1 + tr * c2, ai + si * c1 + ti * c2, ur * s1 + vr * s2, ui * s1 + vi * s2
+        )
+        opposite(
+            x, 2 * part, 3 * part, ar + sr * c2 + tr * c1, ai + si * c2 + ti * c1, ur * s2 - vr * s1, ui * s2 - vi * s1
+        )
 
 
 class ColumnChirp(ColumnFft):

@@ -348,12 +348,12 @@ def symbol_posterior(size: int, sending: bool, known: bool) -> int:
 def narrowband_pass(n: int, users: int, step: int) -> int:
     """`Narrowband.refit`. `step` is the quantizer's count for one real sample."""
     pairs = users * (users + 1) // 2 * (16 * padded(n) + LANES * (16 * n + 12))
-    return pairs + LANES * (mix_rows(n, users) + mix_rows(users, n) + 6 * users + n * (2 * users + 2 * step + 68))
+    return pairs + LANES * (mix_rows(n, users) + mix_rows(users, n) + 6 * users + n * (2 * users + 2 * step + 72))
 
 
 def ofdm_pass(width: int, length: int, fft: int, step: int) -> int:
     """`Ofdm.refit`, beside its products with the channel. `fft` is the count of 16 transforms."""
-    return 2 * length * width * (step + 22) + 2 * width // LANES * fft + 50 * width
+    return 2 * length * width * (step + 24) + 2 * width // LANES * fft + 50 * width
 
 
 @kernel

@@ -7,7 +7,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import padded
-from fastem_kernels.numerics.columns import ColumnChirp, ColumnFft
+from fastem_kernels.numerics.columns import ColumnChirp, ColumnFft, ColumnRadix
 from fastem_kernels.numerics.fourier import ChirpDft, Dft, DirectDft, Fft, Grid
 from fastem_kernels.runtime.memory import aligned
 from fastem_kernels.runtime.simd import LANES
@@ -99,10 +99,19 @@ def column_fft_table(length: int, real: DTypeLike) -> ColumnFft:
     return ColumnFft(length=length, flops=LANES * flops.fft(length), twiddles=twiddles)
 
 
+def _radix(length: int) -> int:
+    """3 or 5 if the length has that factor and no prime above 5; else 0."""
+    return next((radix for radix in (3, 5) if length % radix == 0 and 30**40 % length == 0), 0)
+
+
 def column_dft_table(length: int, real: DTypeLike) -> tuple[ColumnFft, int]:
     """Sixteen DFTs of any length, and the samples of room they need."""
     if length & (length - 1) == 0:
         return column_fft_table(length, real), length
+    if radix := _radix(length):
+        inner, twiddles = column_dft_table(length // radix, real)[0], np.exp(-2j * np.pi * np.arange(length) / length)
+        count = radix * inner.flops + LANES * inner.length * {3: 28, 5: 72}[radix]
+        return ColumnRadix(length=length, flops=count, twiddles=flat(twiddles.view(float), real), inner=inner), length
     longer = column_fft_table(1 << (2 * length - 2).bit_length(), real)
     time = np.arange(longer.length)
     chirp = np.exp(-1j * np.pi * (np.minimum(time, longer.length - time) ** 2 % (2 * length)) / length)
@@ -118,6 +127,8 @@ def column_dft_table(length: int, real: DTypeLike) -> tuple[ColumnFft, int]:
 
 def column_dft_order(length: int) -> Array:
     """The frequency at each place of their spectra."""
+    if radix := _radix(length):
+        return (np.arange(radix)[:, None] + radix * column_dft_order(length // radix)).ravel()
     return _reversal(length) if length & (length - 1) == 0 else np.arange(length)
 
 

@@ -17,7 +17,14 @@ from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch, State, Table, virtual
 
 DAMPING = 0.3  # the share of the old site that is kept where the cavity's variance is all of a sample's
+PATIENCE = 8  # passes, which is more than most estimates take
 RETAINED = 0.2  # the least 1 − τc and 1 − λm: a step limit, for samples far on the wrong side of a threshold
+
+
+@kernel
+def caution(n_passes: int) -> float:
+    """A factor on each step. What has not settled in PATIENCE passes is going round in a cycle."""
+    return 1.0 if n_passes <= PATIENCE else 0.5
 
 
 @kernel
@@ -66,6 +73,7 @@ class Evidence(State):
     slope: float = 0.0
     information: float = 0.0
     shown: float = 1.0  # the share of the slope that is not due to assumed noise
+    n_passes: int = 0  # since the sites were flat
 
 
 class Sites(Table):
@@ -89,12 +97,13 @@ class Sites(Table):
         fill(slot[self.precisions], 0.0, size)
         fill(slot[self.pulls], 0.0, size)
         fill(slot[self.edges], 0.0, self.length)
+        slot[self.evidence].n_passes = 0
 
     def begin_pass(self, slot: Slot) -> float:
         """Clear the evidence, and return the noise to assume. Of that, only the true noise shows a gain."""
         adc, noise, evidence = self.likelihood.adc, self.likelihood.assumed_noise(slot), slot[self.evidence]
         offset = slot[adc.units].offset ** 2
-        evidence.slope = evidence.information = 0.0
+        evidence.slope, evidence.information, evidence.n_passes = 0.0, 0.0, evidence.n_passes + 1
         evidence.shown = 1.0 if adc.level else (slot.noise + offset) / (noise + offset)
         return noise
 
@@ -122,9 +131,10 @@ class Sites(Table):
         adc.curvatures(slot, n, 2 * adc.n_pilots, means, scales, LANES, slopes, curvatures)
         if gauged:
             self.gauge(slot, n, variance, LANES)
+        most = caution(slot[self.evidence].n_passes)
         for i in range(0, self.length, LANES):
             scale, cavity = load(scales, i), load(variance, i)
-            taken = 1.0 - cavity * (scale * scale) * (DAMPING / 2)
+            taken = most - cavity * (scale * scale) * (most * DAMPING / 2)
             move_site(
                 precisions[i:], pulls[i:], load(signal, i), load(slopes, i), load(curvatures, i), scale, cavity, taken
             )
@@ -145,7 +155,7 @@ class Sites(Table):
         sums, scale, taken = (
             like(signal, 0.0),
             load(slot[self.scales], 0),
-            like(signal, 1 - DAMPING * cavity / (cavity + noise)),
+            like(signal, caution(slot[self.evidence].n_passes) * (1 - DAMPING * cavity / (cavity + noise))),
         )
         for i in range(0, self.length, LANES):
             c = load(curvatures, i)

@@ -5,11 +5,13 @@ that known symbols would give, with each antenna's length counted as seen as wel
 than the true curvature. So where the data show nothing, the estimate stays, and no step overshoots.
 """
 
+import math
+
 from fastem_kernels.linear.linearised import Linearised
 from fastem_kernels.linear.link import RADIAL, SQUARES, Link
-from fastem_kernels.numerics.algebra import padded
+from fastem_kernels.numerics.algebra import combine, copy, padded
 from fastem_kernels.runtime.memory import Doubles, Ints, Reals
-from fastem_kernels.runtime.simd import LANES, like, load, store, total
+from fastem_kernels.runtime.simd import LANES, Vec, like, load, maximum, store, total
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch, State, Table, virtual
 from fastem_kernels.solver.solver import Solver
@@ -35,6 +37,7 @@ class Round(Table):
     max_iter: int
     gathered: Gathered
     statistic: Scratch
+    previous: Scratch
 
     def begin(self, slot: Slot) -> None:
         """With no data."""
@@ -90,7 +93,37 @@ class Round(Table):
     def solve(self, slot: Slot, h: Reals, variance: Reals) -> int:
         """Replace the estimate at which the slope was taken, and write its variance. Returns whether it settled."""
         solver, z = self.solver, slot[self.statistic]
+        copy(h, slot[self.previous], solver.descent.size)
         self.linear.anchor(slot, h)
         solver.solve(slot, z, slot[solver.rows.mixture.scores], self.max_iter, h)
         solver.error(slot, z, h, variance)
         return slot[solver.outcome].converged
+
+    def gain(self, old: Vec, new: Vec, share: float, left: float) -> Vec:
+        """The variance that a round takes away. The part of an error in length that the data cannot see is `left`."""
+        length = maximum(old - new * (1 / share), old * (0.5 / self.linear.n_rows))
+        return maximum(old - new - length * (left * left), 0.0)
+
+    @virtual
+    def restrain(self, slot: Slot, share: float, before: Reals, h: Reals, variance: Reals) -> None:
+        """Settle what `solve` wrote, given the last estimate's variance and its pilots' share of the precision.
+
+        More data move an estimate, in the mean square, by the variance that they take away. So a user's step that is
+        longer than its error comes from wrong symbols, and is cut to that. One that is shorter than promised shows
+        that the soft symbols have only confirmed the estimate, and its variance falls by less.
+        """
+        rows, width, previous = self.link.n_rows, self.linear.width, slot[self.previous]
+        left = 1 - slot[self.gathered].resolved * (1 - share)
+        for first in range(0, self.linear.n_rows * width, rows * width):
+            step = error = promised = like(h, 1e-30)
+            for i in range(first, first + rows * width, LANES):
+                re, im = load(h, 2 * i) - load(previous, 2 * i), load(h, 2 * i + LANES) - load(previous, 2 * i + LANES)
+                step, error = step + re * re + im * im, error + load(before, i)
+                promised += self.gain(load(before, i), load(variance, i), share, left)
+            taken = min(math.sqrt(total(error) / total(step)), 1.0)
+            kept = min(math.sqrt(total(step) / total(promised)), taken)
+            combine(taken, h[2 * first :], 1 - taken, previous[2 * first :], h[2 * first :], 2 * rows * width)
+            for i in range(first, first + rows * width, LANES):
+                old, new = load(before, i), load(variance, i)
+                store(variance, i, maximum(old, new) - self.gain(old, new, share, left) * kept)
+        slot.m_flops += self.linear.n_rows * width * 31 + 3 * LANES * self.link.n_users

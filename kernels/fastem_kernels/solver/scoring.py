@@ -9,7 +9,7 @@ import math
 from fastem_kernels.linear.base import Messages
 from fastem_kernels.numerics import flops
 from fastem_kernels.numerics.algebra import dot, scale
-from fastem_kernels.output.sites import Evidence
+from fastem_kernels.output.sites import Evidence, caution
 from fastem_kernels.runtime.compiler import kernel
 from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.slot import Slot
@@ -31,6 +31,7 @@ class Course(State):
     step: float = 0.0  # the last one
     secant: float = 1.0  # the share of it that was taken: under 1 if it turned back
     variance: float = 0.0
+    n_steps: int = 0
 
 
 class Scoring(Table):
@@ -45,6 +46,7 @@ class Scoring(Table):
     def begin(self, slot: Slot) -> None:
         """t is taken as known until it has moved."""
         slot[self.course].step, slot[self.course].secant, slot[self.course].variance = 0.0, 1.0, 0.0
+        slot[self.course].n_steps = 0
 
     @virtual
     def presence(self, slot: Slot, u: int, h: Reals) -> float:
@@ -108,6 +110,8 @@ class Scoring(Table):
         size, rows = 2 * gains.likelihood.pilots.width, gains.n_users * gains.n_taps
         step = self.common_step(slot, h, length)
         gains.likelihood.move_gain(slot, math.exp(step))
+        slot[self.course].n_steps += 1
+        taken = slot[self.course].secant * caution(slot[self.course].n_steps)
         for u in range(gains.n_users):
             (own, firmness), power = gains.user_pull(slot, u), gains.user_power(slot, u)
             if gains.inferring(slot):
@@ -120,7 +124,7 @@ class Scoring(Table):
                 passed = energy / (energy + slot[messages.noises][i] * freedom + 1e-300)  # tr W² / tr W
                 precision += passed * (penalty + freedom) / 2 + (1 - passed) * abs(penalty - freedom)
                 precision += share * share * firmness
-                move = slot[self.course].secant * limited((penalty - freedom - share * own - slope) / precision)
+                move = taken * limited((penalty - freedom - share * own - slope) / precision)
                 slot[gains.rows][i] = bounded(old * math.exp(move))
                 scale(old / slot[gains.rows][i], h[behind:], h[behind:], size)
                 scale(old / slot[gains.rows][i], d[behind:], d[behind:], size)

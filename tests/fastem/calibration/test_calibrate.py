@@ -129,3 +129,40 @@ def test_glitches_a_constant_capture_and_a_threshold_are_named():
         assert "constant" in fastem.Estimator(PRIOR, true).diagnose(np.full_like(r, value))[0]
         with pytest.raises(ValueError, match="constant"):
             fastem.calibrate(np.full_like(r, value), PRIOR, true.pilots)
+
+
+def test_antennas_that_do_not_fit_are_named():
+    receiver = support.uplink_receiver(2, 5, 16)
+    r, estimator = receiver.observe(H.reshape(-1, 2, 32), 1), fastem.Estimator(PRIOR, receiver)
+    swapped, late = r.copy(), r.copy()
+    swapped[..., 11] = 1j * r[..., 11].conj()
+    late[..., 20:22] = np.roll(r, 1, axis=1)[..., 20:22]
+    assert estimator.diagnose(r) == []
+    assert re.search(r"antennas \[(10, )?11(, 12)?\]", estimator.diagnose(swapped)[0])
+    assert re.search(r"antennas \[[^]]*20", estimator.diagnose(late)[0])
+    assert "phases" in estimator.diagnose(r * 1j ** np.random.default_rng(0).integers(4, size=32))[0]
+
+
+def test_lost_samples_are_placed():
+    receiver = support.uplink_receiver(2, 5, 16)
+    h, _, data = support.block(receiver, 32, 2, 16, 400, h=H.reshape(-1, 2, 32))
+    stream = np.concatenate([receiver.observe(h, 1), data], axis=1).reshape(-1, 32)
+    r = np.delete(stream, np.s_[300 * 32 : 300 * 32 + 9], axis=0)[: 399 * 32].reshape(-1, 32, 32)[:, :16]
+    (finding,) = fastem.Estimator(PRIOR, receiver).diagnose(r)
+    assert re.search(r"observations (29[5-9]|30[0-5]) to 398 .*lost", finding)
+
+
+@pytest.mark.parametrize("n_bits", [1, 3, 8])
+@pytest.mark.parametrize("gain", [None, "auto"])
+def test_noise_alone_is_named(n_bits, gain):
+    receiver = support.receiver(16, 5, n_bits)
+    r = receiver.observe(0 * H, 1, noise_var=1.3)
+    assert "none of the pilots" in fastem.Estimator(PRIOR, receiver).diagnose(r, gain=gain)[0]
+
+
+def test_a_wrong_noise_variance_shows_under_path_loss():
+    h = 10 ** np.random.default_rng(1).uniform(-1, 1, (3000, 1)) * fastem.simulate_scm(3000, 16, 3, seed=2).h
+    prior, receiver = fastem.fit_gmm(h[800:], 4, "toeplitz", max_iter=8), support.receiver(16, 5)
+    r = receiver.observe(h[:800], 1)
+    assert fastem.Estimator(prior, receiver).diagnose(r) == []
+    assert "SNR" in fastem.Estimator(prior, receiver.replace(noise_var=10.0)).diagnose(r)[0]

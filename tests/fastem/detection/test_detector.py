@@ -18,30 +18,32 @@ SHAPES = {"narrowband": {}, "OFDM": {"n_pilots": 32, "n_taps": 3}, "OFDM of 20":
 shapes = pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
 
 
-@pytest.mark.parametrize(("method", "passes"), [("ep", 10), ("blmmse", 1)])
+@pytest.mark.parametrize("method", ["ep", "blmmse"])
 @pytest.mark.parametrize(("q", "n_symbols", "n_pilots"), [(2, 16, 0), (6, 80, 0), (4, 1, 64), (8, 1, 48)])
-def test_it_equals_its_twin(method, passes, q, n_symbols, n_pilots):
-    receiver = uplink_receiver(3, 6, n_pilots or 8, 4 if n_pilots else None)
+def test_it_equals_its_twin(method, q, n_symbols, n_pilots):
+    receiver = uplink_receiver(3, -1 if q == 2 else 6, n_pilots or 8, 4 if n_pilots else None)  # none is enumerated
     h, _, r = block(receiver, 21, q, n_symbols)
     err_var = 0.01 * abs(support.white(1, *h.shape))
-    noise = receiver.noise_var + err_var.reshape(-1, 21).sum(axis=0) * (1 - 21 / (2 * h.size))
-    expected = twin.detect(r[0] if n_pilots else r, h, noise, q, passes)
+    expected = twin.detect(r[0] if n_pilots else r, h, receiver.noise_var, err_var, q, method == "blmmse")
     for dtype, tolerance in ((np.complex128, 1e-6), (np.complex64, 0.05)):
         found = fastem.Detector(receiver, 21, q, method, dtype=dtype)(r, h, err_var)
         np.testing.assert_allclose(found.reshape(expected.shape), expected, atol=tolerance)
 
 
-@pytest.mark.parametrize("snr_db", [-5, 5, 10])
+@pytest.mark.parametrize("snr_db", [-5, 5, 10, 30])
 def test_it_is_close_to_exhaustive_enumeration(snr_db):
     receiver = uplink_receiver(2, snr_db)
     h, bits, r = block(receiver, 16, 4, 48, 30)
     exact = np.array([twin.enumerated(*pair, receiver.noise_var, 4) for pair in zip(r, h, strict=True)])
-    found = fastem.Detector(receiver, 16, 4)(r, h)
-    assert (
-        fastem.gmi(exact, bits) - 0.04 * (1 + 2 * (snr_db > 5))
-        < fastem.gmi(found, bits)
-        < fastem.gmi(exact, bits) + 0.01
-    )
+    assert fastem.gmi(fastem.Detector(receiver, 16, 4)(r, h), bits) > fastem.gmi(exact.clip(-10, 10), bits) - 0.03
+
+
+def test_a_transmitters_error_and_a_short_block_leave_it_above_the_baseline():
+    receiver = uplink_receiver(4, 24, n_bits=3)
+    h, bits, _ = block(receiver, 16, 4, 16, 200)
+    r = receiver.observe_data(h, fastem.modulate(bits) + 0.18 * support.white(5, 200, 16, 4), 1)
+    ours, linear = (fastem.gmi(fastem.Detector(receiver, 16, 4, method)(r, h), bits) for method in ("ep", "blmmse"))
+    assert ours > linear
 
 
 @shapes
@@ -50,9 +52,10 @@ def test_it_is_close_to_exhaustive_enumeration(snr_db):
 def test_it_is_honest_and_never_worse_than_the_baseline(shape, n_users, q, n_bits, snr_db):
     receiver = uplink_receiver(n_users, snr_db, n_bits=n_bits, **shape)
     h, bits, r = block(receiver, 32, q, 4 if shape else 100, 24)
-    scales = (0.5, 2) if shape or snr_db <= 0 or n_bits > 1 else (2,)  # saturated narrowband signs leave it too sure
     llr, baseline = (fastem.Detector(receiver, 32, q, method)(r, h) for method in ("ep", "blmmse"))
-    assert fastem.gmi(llr, bits) > max(fastem.gmi(baseline, bits), *(fastem.gmi(s * llr, bits) for s in scales)) - 0.03
+    assert (
+        fastem.gmi(llr, bits) > max(fastem.gmi(baseline, bits), *(fastem.gmi(s * llr, bits) for s in (0.5, 2))) - 0.03
+    )
 
 
 @shapes

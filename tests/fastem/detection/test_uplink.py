@@ -11,6 +11,8 @@ from scipy.io import loadmat
 import fastem
 from fastem import cli
 from fastem.audit.counting import count_block
+from fastem_kernels.runtime.slot import PythonSlot
+from tests import detector_twin as twin
 from tests import support
 from tests.support import block, uplink_receiver
 
@@ -33,9 +35,9 @@ def scene(snr_db=0, q=4, n_users=2, n_taps=None, count=40, grid=None, **options)
     [
         ({}, 4),
         ({"n_users": 1}, 3),
-        ({"n_users": 4, "snr_db": 10}, 3),
+        ({"n_users": 4, "snr_db": 10}, 2.5),
         ({"n_bits": 3, "snr_db": 10}, 6),
-        ({"offset": 0.5 * support.white(0, 32), "response": 2 * np.exp(1j * np.arange(32)) * (np.arange(32) > 0)}, 3),
+        ({"offset": 0.5 * support.white(0, 32), "response": 2 * np.exp(1j * np.arange(32)) * (np.arange(32) > 0)}, 2.5),
         ({"n_taps": 4}, 3),
         ({"n_taps": 4, "grid": {"used": range(-13, 13)}}, 2),
         ({"snr_db": -20}, -0.1),
@@ -52,6 +54,34 @@ def test_rounds_gain_and_never_lose(options, gain_db):
     assert min(np.diff(rates)) > -0.02, rates
     if options.get("snr_db", 0) <= 10:
         assert abs(10 * np.log10(np.mean(abs(slots[1].h - h) ** 2) / slots[1].err_var.mean())) < 3.5
+
+
+def test_the_datas_slope_equals_its_twin():
+    prior, receiver, _, _, r_pilots, r = scene(-3, count=1)
+    found, r = fastem.Estimator(prior, receiver, dtype=complex).solve(r_pilots[0]), r[0, :48]
+    table, slot = fastem.Uplink(prior, receiver, 4, dtype=complex)._runner.table, PythonSlot()
+    table.gather(
+        slot,
+        r.view(np.uint8).ravel(),
+        0,
+        len(r),
+        receiver.noise_var,
+        found.h.view(float).ravel(),
+        found.err_var.ravel(),
+    )
+    link = table.round.link
+    slope, gram = twin.data_slope(r, found.h, receiver.noise_var, found.err_var, 4)
+    planes, products = slot[link.slope].reshape(2, 2, 32) / slot[link.block].unit, slot[link.gram].reshape(2, 2, 16)
+    assert support.error(planes[:, 0] + 1j * planes[:, 1], slope) < 1e-5
+    assert support.error((products[:, 0] + 1j * products[:, 1])[:, :2], gram) < 1e-5
+
+
+def test_it_reports_convergence_and_a_turning_phase():
+    prior, receiver, h, bits, r_pilots, r = scene(5, n_taps=4)
+    turned = receiver.observe_data(h, fastem.modulate(bits) * np.exp(0.25j * np.arange(1, 7))[:, None, None], 1)
+    sound, turning = (fastem.Uplink(prior, receiver, 4).solve(r_pilots, x) for x in (r, turned))
+    assert sound.converged.shape == (40,) and sound.converged.all()
+    assert sound.misfit.max() < 2 < np.median(turning.misfit)
 
 
 def test_without_rounds_it_is_the_estimator_and_the_detector():

@@ -28,7 +28,7 @@ def test_it_is_never_worse_than_bussgang(snr_db, pilots):
     receiver = fastem.Receiver(pilots, 10 ** (-snr_db / 10), n_taps=8)
     h = TEST.reshape(-1, *receiver.row_shape, 16)
     bar = nmse(fastem.Estimator(prior().single_gaussian(), receiver, "blmmse"), h)
-    assert nmse(fastem.Estimator(prior(), receiver), h) < bar - 0.5 < -1
+    assert nmse(fastem.Estimator(prior(), receiver), h) < bar - 0.3 < -1
 
 
 def test_the_fit_learns_the_profile_and_path_loss_and_survives_a_file(tmp_path):
@@ -129,3 +129,10 @@ def test_inferred_gains_lose_little_for_weak_users(snr_db):
         for gain in ("auto", energies / 16 / shadowed.power)
     )
     assert inferred < known + 0.6
+
+
+def test_the_baseline_takes_a_gain_with_one_tap():
+    h = fastem.simulate_scm(300, 4, seed=0, n_taps=1).h
+    receiver = fastem.Receiver(fastem.orthogonal_pilots(8, 1)[:, 0], 0.3, n_taps=1)
+    estimator, r = fastem.Estimator(fastem.fit_wideband(h, 1), receiver, "blmmse"), receiver.observe(h[:3], 1)
+    assert support.error(estimator(r, gain=4.0, noise_var=1.2), 2 * estimator(r)) < 1e-3

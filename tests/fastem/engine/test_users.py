@@ -168,3 +168,9 @@ def test_confused_users_do_not_collapse_without_noise():
     receiver = fastem.Receiver(SETS["too few"], 1e-4)
     noisy, found = (fastem.Estimator(PRIOR, rx)(rx.observe(H, 1)) for rx in (receiver.replace(noise_var=0.3), receiver))
     assert np.median(abs(found)) > 0.8 * np.median(abs(noisy)) and fastem.nmse_db(found, H) < fastem.nmse_db(noisy, H)
+
+
+def test_least_squares_has_the_channels_power():
+    receiver, h = support.uplink_receiver(4, 10, 16), support.white(0, 200, 4, 16)
+    found = fastem.Estimator(support.random_prior(16), receiver, "ls")(receiver.observe(h, 1))
+    assert 0.9 * 2 / np.pi < np.mean(abs(found) ** 2) < 1  # Bussgang's share of the power
