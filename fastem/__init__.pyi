@@ -19,9 +19,12 @@ from .fitting.mixture import fit_mfa as fit_mfa
 from .fitting.quantized import fit_gmm_quantized as fit_gmm_quantized
 from .fitting.vae import fit_vae as fit_vae
 from .fitting.wideband import fit_wideband as fit_wideband
+from .model.grid import ResourceGrid as ResourceGrid
+from .model.grid import load_grid as load_grid
 from .model.metrics import bit_error_rate as bit_error_rate
 from .model.metrics import gmi as gmi
 from .model.metrics import nmse_db as nmse_db
+from .model.nr import nr_grid as nr_grid
 from .model.ofdm import pilots_from_grid as pilots_from_grid
 from .model.ofdm import subcarrier_err_var as subcarrier_err_var
 from .model.ofdm import to_subcarriers as to_subcarriers
@@ -43,7 +46,10 @@ from .priors.loading import load_prior as load_prior
 from .priors.mixture import FitReport as FitReport
 from .priors.mixture import GaussianMixture as GaussianMixture
 from .priors.vae import VaePrior as VaePrior
+from .priors.white import white_prior as white_prior
 from .priors.wideband import WidebandPrior as WidebandPrior
+from .slot_receiver import ReceivedSlot as ReceivedSlot
+from .slot_receiver import SlotReceiver as SlotReceiver
 from .uplink import SlotResult as SlotResult
 from .uplink import Uplink as Uplink
 

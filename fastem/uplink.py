@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from fastem.common import checks
 from fastem.common.checks import Array
 from fastem.common.choices import MEMORY_LIMIT
-from fastem.engine.calls.batch import read_batch
+from fastem.engine.calls.batch import Batch, read_batch
 from fastem.engine.calls.blocks import BlockRunner, Blocks, addresses, data_design, new_reports
+from fastem.engine.calls.codes import from_codes, is_codes
 from fastem.engine.calls.dispatcher import Dispatcher
 from fastem.engine.calls.options import Options
 from fastem.engine.calls.spent import block_cost, typical_block
@@ -105,13 +106,14 @@ class Uplink:
         """As a call, with the channels and their error variance."""
         return self._run(r_pilots, r, noise_var, gain, None)
 
-    def _alike(self, pilots: Array, blocks: Blocks) -> tuple[Array, Blocks]:
+    def _alike(self, batch: Batch, blocks: Blocks) -> tuple[Array, Blocks]:
         """The kernel takes both in one layout."""
-        if pilots.dtype == blocks.r.dtype:
-            return np.ascontiguousarray(pilots), blocks
+        if batch.r.dtype == blocks.r.dtype:
+            return np.ascontiguousarray(batch.r), blocks
         n, r = self.prior.n_antennas, blocks.r
-        if pilots.dtype == np.uint8:
-            pilots = unpack_bits(pilots, self.receiver.n_pilots, n)
+        pilots = batch.levels(n)
+        if is_codes(r):
+            r = from_codes(r.reshape(len(r), -1, 2), self.receiver.quantizer.levels)
         if r.dtype == np.uint8:
             rows = len(r) * (blocks.n_symbols if self.receiver.n_taps else 1)
             length = self.receiver.n_pilots if self.receiver.n_taps else blocks.n_symbols
@@ -124,7 +126,7 @@ class Uplink:
         batch = read_batch(r_pilots, self.receiver, self.prior.n_antennas, noise_var, gain, "r_pilots")
         if (blocks := runner.read(r)).shape != batch.shape:
             raise ValueError(f"r holds {blocks.shape or 'one'} blocks; expected {batch.shape or 'one'}, as r_pilots")
-        (pilots, blocks), gains = self._alike(batch.r, blocks), np.ascontiguousarray(batch.gain)
+        (pilots, blocks), gains = self._alike(batch, blocks), np.ascontiguousarray(batch.gain)
         h = np.empty(blocks.shape + runner.channel_shape, runner.dtype)
         llr = np.empty((*blocks.shape, blocks.n_symbols, *runner.llr_shape), runner.design.real)
         err_var = np.empty(h.shape, runner.design.real)

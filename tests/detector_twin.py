@@ -112,7 +112,7 @@ class Frame:
             p, k, keep = self.p, self.k, 1 / (1 + self.p * excess)
             mean, variance = denoise(p * keep * gain**2, k * keep * gain, q)
             mean, variance = (mean * gain + k * excess) * keep, (variance * keep * gain**2 + excess) * keep
-            if np.mean((mean - last) ** 2) < max(1e-4, 0.12 * variance.mean() / 2 / (1 + snr)):
+            if np.mean((mean - last) ** 2) < max(1e-4, 0.06 * variance.mean() / 2 / (1 + snr)):
                 return
             site, last = np.maximum(np.minimum(1 / np.maximum(variance, 1 / 500) - p, p), 0.5), mean
             self.precision, self.pull = (self.precision + site) / 2, (self.pull + mean * (site + p) - k) / 2

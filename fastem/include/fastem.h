@@ -50,6 +50,10 @@ enum fastem_layout {
 
 #endif /* FASTEM_CODES */
 
+/* Two more layouts: a sample's real and imaginary cell of the quantizer, counted from -2^(b-1). One bit is -1 or 0. */
+#define FASTEM_CODES_INT8 (3)
+#define FASTEM_CODES_INT16 (4)
+
 #define FASTEM_BAD_CHANNEL (-7) /* a detector's status: h is not finite, or err_var is negative or not finite */
 
 typedef int32_t (*fastem_estimate_fn)(

@@ -10,13 +10,15 @@ from numpy.typing import DTypeLike
 from fastem.common.checks import Array
 from fastem.model.lags import Shape
 from fastem.model.receiver import Receiver
-from fastem.priors.archive import write_archive
 from fastem.priors.covariance import Covariances, Toeplitz
 from fastem.priors.path_loss import DB, PathLoss
+from fastem.storage.archive import Format
 from fastem.storage.atomic import PathLike
 from fastem_kernels.selection.base import Selection
 from fastem_kernels.structure.base import Structure
 from fastem_kernels.structure.root import Root
+
+FORMAT = Format("a prior", 2, "expected a file from prior.save or 'fastem fit'")
 
 
 class Delays(NamedTuple):
@@ -127,4 +129,4 @@ class Prior(Description):
 
     def save(self, path: PathLike) -> None:
         """Write a versioned .npz file, atomically and under exactly this name."""
-        write_archive(path, self.kind, self._shape, self.stored_arrays())
+        FORMAT.write(path, {"kind": self.kind, "array_shape": self._shape} | self.stored_arrays())

@@ -2,8 +2,7 @@
 
 from fastem.common import checks
 from fastem.common.choices import MAX_BYTES
-from fastem.priors.archive import read_archive
-from fastem.priors.base import Prior
+from fastem.priors.base import FORMAT, Prior
 from fastem.priors.genie import GeniePrior
 from fastem.priors.mixture import GaussianMixture
 from fastem.priors.vae import VaePrior
@@ -15,7 +14,7 @@ KINDS: dict[str, type[Prior]] = {cls.kind: cls for cls in (GaussianMixture, Geni
 
 def load_prior(path: PathLike, *, max_bytes: float = MAX_BYTES) -> Prior:
     """Read what `prior.save` wrote. A damaged or newer file raises ValueError; no pickle is loaded."""
-    arrays = read_archive(path, max_bytes)
+    arrays = FORMAT.read(path, max_bytes)
     try:
         kind = KINDS[checks.one_of("kind", str(arrays["kind"]), KINDS)]
         shape = checks.array_shape(arrays["array_shape"].tolist(), int(arrays["array_shape"].prod()))

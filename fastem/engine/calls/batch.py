@@ -9,15 +9,15 @@ from numpy.typing import ArrayLike
 
 from fastem.common import checks
 from fastem.common.checks import Array
-from fastem.model.receiver import Receiver, packed_size
-from fastem_kernels.adc.layouts import COMPLEX64, COMPLEX128, PACKED_BITS
+from fastem.engine.calls.codes import LAYOUTS, from_codes, is_codes
+from fastem.model.receiver import Receiver, packed_size, unpack_bits
 from fastem_kernels.entry.status import BAD_OBSERVATION
 from fastem_kernels.solver.gains import AUTO
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Observations (T, P, N) or packed bits (T, bytes), still in the caller's memory."""
+    """Observations (T, P, N), codes (T, P, N, 2) or packed bits (T, bytes), still in the caller's memory."""
 
     r: Array
     noise_var: Array
@@ -36,12 +36,19 @@ class Batch:
             self, r=self.r[part], noise_var=self.noise_var[part], gain=self.gain[part], positions=positions[part]
         )
 
+    def levels(self, n: int, step: int = 1) -> Array:
+        """Every so many observations, as complex numbers."""
+        rows = self.r[::step]
+        if rows.dtype == np.uint8:
+            return unpack_bits(rows, self.receiver.n_pilots, n)
+        return from_codes(rows, self.receiver.quantizer.levels) if is_codes(rows) else rows
+
     def addresses(self, n: int) -> dict[str, Any]:
         """Where the kernels find the observations, the noise variances and the gains, for n antennas."""
         packed = self.r.dtype == np.uint8
         return {
             "source": self.r.ctypes.data,
-            "layout": PACKED_BITS if packed else COMPLEX64 if self.r.itemsize == 8 else COMPLEX128,
+            "layout": LAYOUTS[self.r.dtype],
             "stride": self.r.strides[0],
             "pilot_bits": 2 * n if packed else 8 * self.r.strides[1],
             "antenna_bits": 2 if packed else 8 * self.r.strides[2],
@@ -61,12 +68,17 @@ class Batch:
                 f"noise_var={self.noise_var[t]:g} and gain={gain}; expected a scale that dtype can hold: rescale, or "
                 "use complex128"
             )
-        live = self.receiver.responses(self.r.shape[-1]) != 0
-        refuse_samples(self.r[t], self.receiver, name, index, abs(float(self.r[0, 0, live.argmax()].real)))
+        live = self.receiver.responses(self.r.shape[2]) != 0
+        refuse_samples(self.r[t], self.receiver, name, index, abs(float(self.r[0, 0, live.argmax()].flat[0].real)))
 
 
 def refuse_samples(r: Array, receiver: Receiver, name: str, index: list[int], scale: float | None = None) -> NoReturn:
     """Name the sample of r (..., N) that is farthest from an output of the quantizer. Signs have this scale."""
+    if is_codes(r):
+        count, live = len(receiver.quantizer.levels), receiver.responses(r.shape[-2]) != 0
+        low, high = -(count // 2), (count - 1) // 2
+        where = [int(i) for i in np.argwhere(((r < low) | (r > high)) & live[:, None])[0]]
+        raise ValueError(f"{name}{[*index, *where]} is {r[tuple(where)]}; expected a code from {low} to {high}")
     quantizer, parts = receiver.quantizer, np.stack([r.real, r.imag], axis=-1).astype(float).reshape(-1, r.shape[-1], 2)
     live = receiver.responses(parts.shape[1]) != 0
     parts[:, ~live] = parts[:1, live.argmax(), None]
@@ -117,9 +129,14 @@ def read_batch(
             )
         leading, rows = values.shape[:-1], values.reshape(-1, n_bytes)
         rows = rows if rows.strides[1] == 1 else rows.copy()
+    elif is_codes(values) and values.shape[-3:] == (*shape, 2):
+        leading, rows = values.shape[:-3], np.require(values, None, ["C", "A"]).reshape(-1, *shape, 2)
     else:
         if values.dtype.kind != "c":
-            raise TypeError(f"{name} has the real or non-numeric dtype {values.dtype}; expected complex values, I + jQ")
+            raise TypeError(
+                f"{name} has the real or non-numeric dtype {values.dtype}; expected complex values, I + jQ, or int8 or "
+                f"int16 codes (..., {shape[0]}, {n}, 2)"
+            )
         if values.shape[-2:] != shape:
             hint = f"; it looks transposed: pass {name}.swapaxes(-1, -2)" if values.shape[-2:] == shape[::-1] else ""
             if values.shape[-2:] == (receiver.n_users, n) and receiver.n_users > 1:

@@ -12,18 +12,17 @@ from fastem.common import checks, threads
 from fastem.common.checks import Array
 from fastem.common.choices import DETECTORS
 from fastem.engine.calls.batch import refuse_samples
+from fastem.engine.calls.codes import LAYOUTS, is_codes
 from fastem.engine.calls.runner import Workspace
 from fastem.engine.tables.design import is_double
 from fastem.engine.tables.links import DataDesign
 from fastem.model.ofdm import subcarrier_numbers
 from fastem.model.qam import check_order
 from fastem.model.receiver import Receiver, packed_size
-from fastem_kernels.adc.layouts import COMPLEX64, COMPLEX128, PACKED_BITS
 from fastem_kernels.runtime.image import HEADER_BYTES, Image
 from fastem_kernels.runtime.slot import fields_of
 from fastem_kernels.runtime.table import Table
 
-LAYOUTS = {1: PACKED_BITS, 8: COMPLEX64, 16: COMPLEX128}
 REPORTED = ["selection_flops", "e_flops", "m_flops", "n_passes", "misfit"]
 
 
@@ -62,7 +61,7 @@ class Blocks:
     @property
     def layout(self) -> int:
         """That of fastem.h."""
-        return LAYOUTS[self.r.itemsize]
+        return LAYOUTS[self.r.dtype]
 
 
 class BlockRunner:
@@ -88,6 +87,9 @@ class BlockRunner:
             size = packed_size(own[0] if axes == 2 else count, n)
             if not count or values.shape[-1] != size or (axes == 1 and count > 1 and size == packed_size(count - 1, n)):
                 raise ValueError(f"r is uint8{values.shape}; expected {expected}, or pack_bits of it that tell S")
+        elif is_codes(values) and values.shape[-len(own) - 1 :] == (*own, 2) and values.ndim > len(own) + 1:
+            axes = len(own) + 2
+            count = checks.count("the number of symbols in r", values.shape[-axes])
         else:
             if values.dtype.kind != "c":
                 raise TypeError(f"r has the real or non-numeric dtype {values.dtype}; expected complex values, I + jQ")
@@ -97,6 +99,10 @@ class BlockRunner:
             count, values = values.shape[-axes], values.astype(f"c{min(values.itemsize, 16)}", copy=False)
         rows = np.ascontiguousarray(values).reshape(-1, math.prod(values.shape[-axes:]))
         return Blocks(rows if rows.flags.aligned else rows.copy(), values.shape[:-axes], count)
+
+    def call(self, count: int, *arguments: Any) -> int:
+        """Run one of `count` blocks on this thread."""
+        return int(self.function(self.image.address, self.workspace.address, *arguments))
 
     def run(
         self, blocks: Blocks, arguments: Callable[[int], tuple[Any, ...]], reports: Array | None = None
@@ -111,7 +117,7 @@ class BlockRunner:
             for t in range(start, stop):
                 if reports is not None:
                     self.workspace.memory[:HEADER_BYTES] = 0
-                if (status := self.function(self.image.address, self.workspace.address, *arguments(t))) <= 0:
+                if (status := self.call(count, *arguments(t))) <= 0:
                     return t, status
                 if reports is not None and slot is not None:
                     reports[t] = *slot.item(), status
@@ -120,10 +126,13 @@ class BlockRunner:
         count = len(blocks.r)
         return work(0, count) if count <= 1 else min(threads.parallel_spans(work, count, self.threads), default=None)
 
-    def refuse_samples(self, blocks: Blocks, t: int) -> NoReturn:
+    def block(self, blocks: Blocks, t: int) -> Array:
+        """The samples of one."""
+        return blocks.r[t].reshape(blocks.n_symbols, *self.symbol_shape, *(2,) * is_codes(blocks.r))
+
+    def refuse_samples(self, blocks: Blocks, t: int, name: str = "r") -> NoReturn:
         """Name the sample of block t that is farthest from an output of the quantizer."""
-        symbols = blocks.r[t].reshape(blocks.n_symbols, *self.symbol_shape)
-        refuse_samples(symbols, self.receiver, "r", [int(i) for i in np.unravel_index(t, blocks.shape)])
+        refuse_samples(self.block(blocks, t), self.receiver, name, [int(i) for i in np.unravel_index(t, blocks.shape)])
 
 
 def new_reports(count: int) -> Array:
@@ -131,7 +140,7 @@ def new_reports(count: int) -> Array:
     return np.empty((count, len(REPORTED) + 1))
 
 
-def addresses(array: Array, count: int) -> Callable[[int], int]:
-    """Those of the rows of a contiguous array."""
-    start, step = array.ctypes.data, array.nbytes // max(count, 1)
+def addresses(array: Array, count: float) -> Callable[[int], int]:
+    """Those of the rows of a contiguous array; null if it is empty. An infinite count gives all the same one."""
+    start, step = array.ctypes.data * bool(array.size), int(array.nbytes // max(count, 1))
     return lambda t: start + t * step

@@ -12,8 +12,10 @@ from fastem.engine.calls.blocks import BlockRunner, new_reports
 from fastem.engine.calls.dispatcher import Dispatcher
 from fastem.engine.cost.blocks import BlockCost
 from fastem.engine.cost.stages import STAGES, Cost, modelled_cost
+from fastem.model.grid import ResourceGrid, starts
 from fastem.model.qam import modulate
 from fastem.model.receiver import Receiver
+from fastem.model.slots import observe_slot, through_taps
 from fastem.priors.base import Prior
 from fastem_kernels.runtime.image import held_bytes
 from fastem_kernels.runtime.simd import LANES
@@ -75,6 +77,18 @@ def typical_block(runner: BlockRunner, prior: Prior | None, n_symbols: int) -> t
     symbols = modulate(rng.integers(2, size=(len(h), checks.count("n_symbols", n_symbols), *runner.llr_shape)))
     used = None if design.subcarriers is None else design.subcarriers % receiver.n_pilots
     return receiver.observe(h, rng), receiver.observe_data(h, symbols, rng, used=used, n_early=design.n_early), h
+
+
+def typical_slots(
+    grid: ResourceGrid, prior: Prior, front: Receiver, noise_var: float | None, n_early: int, count: int = 2
+) -> Array:
+    """The samples of slots with seeded channels from a prior. An unknown noise is a tenth of a user's power."""
+    rng, front = np.random.default_rng(0), front.replace(noise_var=noise_var or prior.power / 10)
+    sent = grid.modulate([rng.integers(2, size=(count, n)) for n in grid.n_bits])
+    shape = (count, front.n_users, front.n_taps or 1, -1)
+    h = prior.draw(math.prod(shape[:3]), rng) * np.sqrt(prior.row_gains(front, count, 1.0)).reshape(-1, 1)
+    clean = (through_taps(x, taps, n_early) for x, taps in zip(sent, h.reshape(shape), strict=True))
+    return np.array([observe_slot(y, starts(grid), front, rng) for y in clean])
 
 
 def block_cost(runner: BlockRunner, n_symbols: int, count: int, run: Callable[[Array], Any]) -> BlockCost:

@@ -166,7 +166,7 @@ def ofdm_table(receiver: Receiver, design: DataDesign, subcarriers: Array, frame
         distortion=(np.pi / 2 - 1) * (2 / len(receiver.quantizer.levels)) ** 2,
         refit_flops=flops.ofdm_pass(width, length, fft.flops, adc.coarse_flops + 2 * bool(fields["offset"])),
         turns=DoubleScratch(2 * span * streams * (frames is not None)),
-        weights=Scratch(width),
+        **rooms(Scratch, width, "weights", "growth"),
         precisions=DoubleScratch(span),
         pulls=Scratch(span * 2 * length * width),
         sites=Scratch(span * size),

@@ -23,7 +23,7 @@ from fastem_kernels.solver.symbols import Symbols
 LINEAR_STEPS = 4  # Newton steps between two solutions for Σ, which is the costly part
 
 
-def round_table(shared: Shared, selection: Selection, gains: Gains, symbols: Symbols, max_iter: int) -> Round:
+def round_table(shared: Shared, selection: Selection, gains: Gains, symbols: Symbols) -> Round:
     """A solver of its own for the rows of `gains`, on a likelihood that the round linearises."""
     rows, width = gains.n_users * gains.n_taps, shared.design.width
     linear = Linearised(
@@ -41,7 +41,6 @@ def round_table(shared: Shared, selection: Selection, gains: Gains, symbols: Sym
         symbols=symbols,
         linear=linear,
         solver=linearised_solver(shared, selection, gains, linear),
-        max_iter=max_iter,
         gathered=Gathered(),
         **rooms(Scratch, 2 * rows * width, "statistic", "previous"),
     )
@@ -51,7 +50,7 @@ def uplink_table(shared: Shared, pipeline: Pipeline, detection: Detection, round
     """The estimator and the detector as they stand alone, and a round between them."""
     rows, width, matrix = shared.design.n_rows, shared.design.width, unit_matrix(shared.receiver)
     selection, symbols = solver_of(pipeline.method).rows.mixture.selection, detection.detector.symbols
-    aided = round_table(shared, selection, shared.new_gains(), symbols, pipeline.method.max_iter)
+    aided = round_table(shared, selection, shared.new_gains(), symbols)
     pilots = PilotTerm(
         pooled=pooled_table(shared, sites_table(shared.likelihood)),
         messages=messages_table(rows),

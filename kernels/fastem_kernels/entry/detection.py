@@ -22,6 +22,7 @@ def open_block(link: Link, slot: Slot, r: Bytes, layout: int, first: int, n_symb
         return BAD_ARGUMENT
     block = slot[link.block]
     block.source, block.layout, block.n_symbols, block.first = address_of(r), layout, n_symbols, 0
+    block.moving = 0
     block.level = link.adc.scale_of(r, layout, (first * link.n_antennas + link.first_live) * sample_bits(layout))
     return OK if 0 < block.level < math.inf else BAD_OBSERVATION
 

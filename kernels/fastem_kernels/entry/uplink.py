@@ -87,7 +87,7 @@ class Uplink(Table):
         scale(1 / (factor * factor), slot[detection.errors], before, rows * width)
         self.round.close(slot, factor)
         share = self.pilots.add(slot, planes, before)
-        converged = self.round.solve(slot, planes, after)
+        converged = self.round.solve(slot, self.first.method.max_iter, planes, after)
         self.round.restrain(slot, share, before, planes, after)
         finite = join_rows(planes, rows, count, amplitude, h) and join_variances(after, rows, count, amplitude, err_var)
         return NOT_FINITE if not finite else OK if converged else NOT_CONVERGED

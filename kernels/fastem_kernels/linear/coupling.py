@@ -28,8 +28,8 @@ def couple(
         for j in range(0, 2 * plane, LANES):
             store(pivot, j, load(pivot, j) * inverse)
         for i in range(rows):
-            if i != k:
-                row = a[2 * i * plane :]
+            row = a[2 * i * plane :]
+            if i != k and (row[k] or row[plane + k]):
                 fr, fi, row[k], row[plane + k] = row[k], row[plane + k], 0.0, 0.0
                 for j in range(0, plane, LANES):
                     re, im = load(pivot, j), load(pivot, plane + j)

@@ -26,6 +26,8 @@ class Block(State):
     unit: float = 1.0  # the physical size of a normalised sample
     noise: float = 1.0  # σ², normalised
     n_streams: int = 0  # the users, then any interferers
+    interference: float = 0.0  # the power of those in a sample
+    moving: int = 0  # whether the channel has a slope over the span
     first: int = 0  # the frame that opens the span
 
 
@@ -93,7 +95,7 @@ class Link(Table):
     def take(self, slot: Slot, h: Reals, errors: Reals, factor: float) -> None:
         """Take planes of the users' channels and of their error variance, in units of `factor`."""
         width, rows, channel = self.response.width, self.n_users * self.n_rows, slot[self.channel]
-        slot[self.block].n_streams = self.n_users
+        slot[self.block].n_streams, slot[self.block].interference = self.n_users, 0.0
         for i in range(0, 2 * rows * width, LANES):
             store(channel, i, load(h, i) * factor)
         for n in range(0, width, LANES):
@@ -152,6 +154,11 @@ class Link(Table):
 
         From `flat` sites and the symbols' prior, that is Bussgang's decomposition.
         """
+        raise NotImplementedError
+
+    @virtual
+    def resume(self, slot: Slot, main: Slot, frame: int) -> None:
+        """Write the frame's Gaussian from the sites that it had under the channel before this one."""
         raise NotImplementedError
 
     @virtual

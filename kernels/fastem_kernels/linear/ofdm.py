@@ -33,6 +33,7 @@ class Ofdm(Link):
     refit_flops: int
     turns: DoubleScratch  # complex, for the span's frames and all streams
     weights: Scratch
+    growth: Scratch  # over those of the channel before
     table: Scratch  # of the channels' products
     precisions: DoubleScratch  # γ of the span's frames; then their ρ, and its spectrum
     pulls: Scratch
@@ -52,6 +53,14 @@ class Ofdm(Link):
         """A frame's place in the span."""
         return frame - main[self.block].first
 
+    def time(self, main: Slot, index: int) -> float:
+        """The factor on h₁ in a frame of the span."""
+        return self.times[index] * main[self.block].moving
+
+    def step(self, main: Slot) -> int:
+        """Between the terms that count: 2 skips the slopes."""
+        return self.spectra.n_terms - main[self.block].moving
+
     def turn(self, main: Slot, frame: int, u: int) -> tuple[float, float]:
         """The phase factor of a stream."""
         own = main[self.turns][2 * (self.index(main, frame) * self.max_streams + u) :]
@@ -65,7 +74,7 @@ class Ofdm(Link):
             slot[self.block].n_streams,
             slot[self.powers],
         )
-        spectra.transform(slot, slot[self.channel], 0, streams)
+        spectra.transform(slot, slot[self.channel], streams, self.step(slot))
         for n in range(0, width, LANES):
             power = like(powers, 0.0)
             for u in range(streams):
@@ -82,9 +91,11 @@ class Ofdm(Link):
         for n in range(0, width, LANES):
             noise = load(slot[self.noises], n)
             weight = 1.0 / (noise + (noise + load(powers, n)) * self.distortion)
-            store(slot[self.weights], n, if_less(load(self.response.powers, n), 1e-30, 0.0, weight))
-        spectra.products(slot, slot[self.channel], slot[self.weights], streams, slot[self.table])
-        slot.e_flops += width * (4 * streams * self.n_items + 3 * self.n_users + 4)
+            weight = if_less(load(self.response.powers, n), 1e-30, 0.0, weight)
+            store(slot[self.growth], n, weight / maximum(load(slot[self.weights], n), 1e-6))
+            store(slot[self.weights], n, weight)
+        spectra.products(slot, slot[self.channel], slot[self.weights], streams, self.step(slot), slot[self.table])
+        slot.e_flops += width * (4 * streams * self.n_items + 3 * self.n_users + 5)
 
     def in_band(self, slot: Slot, u: int) -> float:
         """The share of a user's error that is noise in the samples."""
@@ -92,9 +103,9 @@ class Ofdm(Link):
 
     def enter(self, slot: Slot, main: Slot, frame: int) -> int:
         """Also the frame's own spectra and Gram matrices."""
-        block, spectra, step = main[self.block], self.spectra, sample_bits(main[self.block].layout)
-        size, time = spectra.size(), self.times[self.index(main, frame)]
-        for u in range(block.n_streams * (spectra.n_terms > 1)):
+        block, spectra = main[self.block], self.spectra
+        size, time = spectra.size(), self.time(main, self.index(main, frame))
+        for u in range(block.n_streams * block.moving):
             own, out = main[spectra.blocks][2 * u * size :], slot[self.current][u * size :]
             for start in range(0, size, spectra.room):
                 for i in range(self.n_items):
@@ -103,14 +114,19 @@ class Ofdm(Link):
                     put(out, at, ar + br * time, ai + bi * time)
             slot.e_flops += 4 * self.n_items * spectra.width
         self.form_gram(slot, main, frame, time)
+        return self.read(slot, main, frame)
+
+    def read(self, slot: Slot, main: Slot, frame: int) -> int:
+        """Hand the quantizer a frame's samples."""
+        block, spectra, step = main[self.block], self.spectra, sample_bits(main[self.block].layout)
         pitch = self.n_antennas * step
         start = self.starts[frame] * pitch if self.per_slot else frame * ((spectra.fft.length * pitch + 7) & -8)
         self.adc.normalise(slot, block.unit)
         return self.adc.read(slot, as_bytes(block.source), block.layout, start, pitch, step, block.level)
 
     def channels(self, slot: Slot, main: Slot) -> Reals:
-        """The spectra of the frame at work, without the turns."""
-        return slot[self.current] if self.spectra.n_terms > 1 else main[self.spectra.blocks]
+        """The spectra of the frame at work, without the turns. They lie `step` terms apart."""
+        return slot[self.current] if main[self.block].moving else main[self.spectra.blocks]
 
     def form_gram(self, slot: Slot, main: Slot, frame: int, time: float) -> None:
         """Σₙ weight[n] H̄ᵤ Hᵥ of each subcarrier, as a real matrix."""
@@ -141,7 +157,7 @@ class Ofdm(Link):
     def mix(self, slot: Slot, main: Slot, n: int, block: Reals) -> None:
         """block ← the spectrum of the noiseless samples of `symbols`, at antennas n…n+15."""
         spectra, streams = self.spectra, main[self.block].n_streams
-        size, channels = spectra.size(), self.channels(slot, main)[n // LANES * spectra.room :]
+        size, channels = spectra.size() * self.step(main), self.channels(slot, main)[n // LANES * spectra.room :]
         fill(block, 0.0, spectra.fft.length * COLUMN * (self.n_items < spectra.fft.length))
         for i in range(self.n_items):
             x, place = slot[self.symbols][(i >> 4) * streams * COLUMN + (i & 15) :], spectra.places[i]
@@ -249,26 +265,42 @@ class Ofdm(Link):
                 store(block, i, score + new * x)
             spectra.fft.forward(block)
         main[self.precisions][index] = old + taken * (target - old)
-        scale(
-            main[self.precisions][index],
-            slot[self.gram],
-            self.hessian(main, frame),
-            self.n_groups * packed(self.size(main), 0) * LANES,
-        )
         self.match(slot, main, frame, sites)
         slot.e_flops += self.refit_flops
 
+    def resume(self, slot: Slot, main: Slot, frame: int) -> None:
+        """The sites keep their means, and their precisions grow with the weights."""
+        spectra, index, length = self.spectra, self.index(main, frame), self.spectra.fft.length * COLUMN
+        sites, pulls = (
+            main[self.sites][index * spectra.size() :],
+            main[self.pulls][index * length * spectra.width // LANES :],
+        )
+        for n in range(0, spectra.width, LANES):
+            block, own, growth = (
+                sites[n // LANES * spectra.room :],
+                pulls[n // LANES * length :],
+                load(main[self.growth], n),
+            )
+            for i in range(0, length, LANES):
+                store(block, i, load(block, i) * growth)
+                store(own, i, load(own, i) * growth)
+        self.match(slot, main, frame, sites)
+        slot.e_flops += 4 * spectra.fft.length * spectra.width
+
     def match(self, slot: Slot, main: Slot, frame: int, sites: Reals) -> None:
-        """The frame's natural ← Hᴴ times these spectra."""
+        """The frame's Gaussian: its natural is Hᴴ times these spectra."""
+        entries = self.n_groups * packed(self.size(main), 0) * LANES
+        scale(main[self.precisions][self.index(main, frame)], slot[self.gram], self.hessian(main, frame), entries)
         spectra, streams, natural = self.spectra, main[self.block].n_streams, self.natural(main, frame)
         size, channels = spectra.size(), self.channels(slot, main)
+        apart = size * self.step(main)
         fill(natural[(self.n_groups - 1) * streams * COLUMN :], 0.0, streams * COLUMN)
         for i in range(self.n_items):
             out, place = natural[(i >> 4) * streams * COLUMN + (i & 15) :], spectra.places[i]
             for u in range(streams):
                 rr = ii = ri = ir = like(sites, 0.0)
                 for at in range(place, size, spectra.room):
-                    (hr, hi), (zr, zi) = sample(channels, u * size + at), sample(sites, at)
+                    (hr, hi), (zr, zi) = sample(channels, u * apart + at), sample(sites, at)
                     rr, ii, ri, ir = rr + hr * zr, ii + hi * zi, ri + hr * zi, ir + hi * zr
                 out[u * COLUMN], out[u * COLUMN + LANES] = total(rr + ii), total(ri - ir)
         for u in range(streams * self.per_slot):
@@ -307,8 +339,8 @@ class Ofdm(Link):
                         ar, ai, br, bi = (
                             ar + re,
                             ai + im,
-                            br + re * self.times[frames[i]],
-                            bi + im * self.times[frames[i]],
+                            br + re * self.time(slot, frames[i]),
+                            bi + im * self.time(slot, frames[i]),
                         )
                     for term in range(spectra.n_terms):
                         out = slot[self.slope][(u * spectra.n_terms + term) * spectra.size() + at :]
@@ -318,7 +350,8 @@ class Ofdm(Link):
     def add_products(self, slot: Slot, index: int, doubts: Reals) -> float:
         """Add a frame's `symbols` to the table. Returns the factor on its sites' precision.
 
-        The sites took the channels' error for noise. Where the symbols are known, it is signal now.
+        The sites took the channels' error for noise. Where the symbols are known, it is signal now. They took
+        interferers for signal, which are noise now.
         """
         spectra, users, x, known = self.spectra, self.n_users, slot[self.symbols], 0.0
         for u in range(users):
@@ -332,7 +365,10 @@ class Ofdm(Link):
             known += share * dot(slot[self.errors][u * spectra.width :], slot[self.weights], spectra.width)
         precision, live = slot[self.precisions][index], dot(self.adc.live, self.adc.live, spectra.width)
         least = precision * slot[self.block].noise * dot(slot[self.weights], self.adc.live, spectra.width) / live
-        factor = 1 / min(max(1 - precision * known / live, least, ROUNDING), 1.0)
+        others = (
+            precision * slot[self.block].interference * dot(slot[self.weights], self.adc.live, spectra.width) / live
+        )
+        factor = 1 / (min(max(1 - precision * known / live, least, ROUNDING), 1.0) + others)
         for u in range(users):
             for v in range(u + 1):
                 for group in range(self.n_groups):
@@ -344,7 +380,7 @@ class Ofdm(Link):
                     for power in range(2 * spectra.n_terms - 1):
                         out = slot[self.products][spectra.entry(power, u, v) + group * COLUMN :]
                         put(out, 0, load(out, 0) + re * weight, load(out, LANES) + im * weight)
-                        weight *= self.times[index]
+                        weight *= self.time(slot, index)
         return factor
 
     def collect(self, slot: Slot, slope: Reals, weights: Reals, gram: Doubles) -> None:

@@ -42,10 +42,10 @@ class Spectra(Table):
         return (power * self.n_pairs + packed(u, v)) * self.n_groups * COLUMN
 
     @virtual
-    def transform(self, slot: Slot, channel: Reals, first: int, last: int) -> None:
-        """The spectra of these streams."""
+    def transform(self, slot: Slot, channel: Reals, n_streams: int, step: int) -> None:
+        """The spectra of every term, or with a `step` of 2 only those of h₀."""
         norm = self.fft.length**-0.5
-        for term in range(first * self.n_terms, last * self.n_terms):
+        for term in range(0, n_streams * self.n_terms, step):
             for n in range(0, self.width, LANES):
                 block = slot[self.blocks][term * self.size() + n // LANES * self.room :]
                 fill(block, 0.0, self.fft.length * COLUMN)
@@ -54,7 +54,7 @@ class Spectra(Table):
                     put(block, self.delays[tap], load(channel, row) * norm, load(channel, row + self.width) * norm)
                 self.fft.forward(block)
         slot.e_flops += (
-            (last - first) * self.n_terms * (self.width // LANES * self.fft.flops + 2 * self.n_taps * self.width)
+            n_streams * self.n_terms // step * (self.width // LANES * self.fft.flops + 2 * self.n_taps * self.width)
         )
 
     @virtual
@@ -77,12 +77,12 @@ class Spectra(Table):
         return re, -im if lag < 0 else im
 
     @virtual
-    def products(self, slot: Slot, channel: Reals, weights: Reals, n_streams: int, table: Reals) -> None:
+    def products(self, slot: Slot, channel: Reals, weights: Reals, n_streams: int, step: int, table: Reals) -> None:
         """The table of Σₙ weights[n] H̄ᵤ Hᵥ, from the correlations of the taps."""
         taps, width = self.n_taps, self.width
         fill(table, 0.0, self.entry(2 * self.n_terms - 1, 0, 0))
-        for left in range(n_streams * self.n_terms):
-            for right in range((left // self.n_terms + 1) * self.n_terms):
+        for left in range(0, n_streams * self.n_terms, step):
+            for right in range(0, (left // self.n_terms + 1) * self.n_terms, step):
                 a, b = channel[2 * left * taps * width :], channel[2 * right * taps * width :]
                 out = table[
                     self.entry(

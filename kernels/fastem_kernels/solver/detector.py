@@ -14,7 +14,7 @@ from fastem_kernels.solver.symbols import Symbols
 TAKEN = 0.7  # of the step of the samples' sites; whole steps diverge at high SNR
 WARM_UP = 3  # the passes before the constellation answers: its errors would last if the messages were still rough
 SETTLED = 1e-4  # a mean squared step of the soft symbols, 37 dB below their power
-NEGLIGIBLE = 0.12  # or this share of their variance, over 1 + SNR: saturated signs make for many short steps
+NEGLIGIBLE = 0.06  # or this share of their variance, over 1 + SNR: saturated signs make for many short steps
 SHARPEST, FLATTEST = 500.0, 0.5  # the precisions of a symbol's posterior and of its site; the prior has 1
 KNOWN = 1e14  # the precision of a known value
 
@@ -45,7 +45,7 @@ class Detector(Table):
                 return 0
         self.symbols.trust(slot)
         if self.max_passes > 1:
-            self.fit(slot, count)
+            self.fit(slot, count, 0)
         if exact:
             self.enumerator.run(slot, count, llr)
             for frame in range(first, first + count * (llr == 0)):
@@ -54,8 +54,10 @@ class Detector(Table):
             return 1
         if self.max_passes > 1:
             for frame in range(first, first + count):
+                self.link.enter(slot, slot, frame)
+                self.begin(slot, slot, frame)
                 self.propagate(slot, slot, frame)
-            self.fit(slot, count)
+            self.fit(slot, count, 0)
         for frame in range(first, first + count):
             if llr:
                 self.symbols.decide(slot, slot, frame, llr)
@@ -64,10 +66,10 @@ class Detector(Table):
         self.test.add(slot, count, 1)
         return 1
 
-    def fit(self, slot: Slot, count: int) -> None:
+    def fit(self, slot: Slot, count: int, rough: int) -> None:
         """Correct every user's messages."""
         for u in range(self.link.n_users):
-            self.symbols.fit(slot, count, u)
+            self.symbols.fit(slot, count, u, rough)
 
     @virtual
     def begin(self, slot: Slot, main: Slot, frame: int) -> None:
@@ -99,11 +101,18 @@ class Detector(Table):
         return 1
 
     @virtual
+    def resume(self, slot: Slot, main: Slot, frame: int) -> None:
+        """After the channel has changed: `propagate` from the samples' sites as they stand."""
+        self.link.enter(slot, main, frame)
+        self.begin(slot, main, frame)
+        self.link.resume(slot, main, frame)
+        self.condition(slot, main, frame, 1)
+        self.propagate(slot, main, frame)
+
+    @virtual
     def propagate(self, slot: Slot, main: Slot, frame: int) -> None:
         """Until the soft symbols of a frame have settled: refit the constellation's sites, then the samples'."""
         link, snr = self.link, self.link.snr(main)
-        link.enter(slot, main, frame)
-        self.begin(slot, main, frame)
         fill(slot[self.before], 0.0, link.n_groups * link.n_users * COLUMN)
         for _ in range(WARM_UP, self.max_passes):
             change, doubt = self.answer(slot, main, frame)

@@ -34,7 +34,6 @@ class Round(Table):
     symbols: Symbols
     linear: Linearised
     solver: Solver
-    max_iter: int
     gathered: Gathered
     statistic: Scratch
     previous: Scratch
@@ -90,12 +89,12 @@ class Round(Table):
         return sums
 
     @virtual
-    def solve(self, slot: Slot, h: Reals, variance: Reals) -> int:
+    def solve(self, slot: Slot, max_iter: int, h: Reals, variance: Reals) -> int:
         """Replace the estimate at which the slope was taken, and write its variance. Returns whether it settled."""
         solver, z = self.solver, slot[self.statistic]
         copy(h, slot[self.previous], solver.descent.size)
         self.linear.anchor(slot, h)
-        solver.solve(slot, z, slot[solver.rows.mixture.scores], self.max_iter, h)
+        solver.solve(slot, z, slot[solver.rows.mixture.scores], max_iter, h)
         solver.error(slot, z, h, variance)
         return slot[solver.outcome].converged
 

@@ -14,6 +14,7 @@ from fastem_kernels.runtime.table import DoubleScratch, Scratch, Table, virtual
 from fastem_kernels.solver.elements import Elements
 
 FIT_STEPS = 4
+ROUGH_CELLS = 64  # the vectors of a fit that writes no LLRs: they give the excess to a tenth
 # The prior of a gain has the mean 1. Its variance is this share of the channel's relative error, of which only the part
 # along the channel counts, plus what a transmitter's own error leaves.
 ALONG, LEAST_DOUBT = 0.2, 1e-4
@@ -66,13 +67,15 @@ class Symbols(Table):
         slot.m_flops += 7 * LANES
 
     @virtual
-    def fit(self, slot: Slot, count: int, u: int) -> None:
+    def fit(self, slot: Slot, count: int, u: int, rough: int) -> None:
         """Move a user's gain and excess by EM, over this many frames."""
         link, room = self.link, slot[self.room]
+        n_cells = 2 * count * link.n_groups
+        stride = n_cells // ROUGH_CELLS | 1 if rough else 1
         for _ in range(FIT_STEPS):
             along = energy = misfit = mass = claimed = like(room, 0.0)
             gain = slot[self.gains][u]
-            for cell in range(2 * count * link.n_groups):
+            for cell in range(0, n_cells, stride):
                 frame, group, axis = (
                     slot[link.block].first + (cell >> 1) // link.n_groups,
                     (cell >> 1) % link.n_groups,
@@ -96,7 +99,7 @@ class Symbols(Table):
             excess, chance = max(total(misfit) / max(total(mass), 1e-30), 1e-30), 2 / max(total(mass), 1e-30)
             slot[self.excesses][u] = max(excess - chance / excess, 0.0)
             slot[self.misfits][u] = 1 + total(misfit) / max(total(claimed), 1e-30)
-            slot.m_flops += LANES * (54 * count * link.n_groups + 7)
+            slot.m_flops += LANES * (27 * ((n_cells + stride - 1) // stride) + 7)
 
     @virtual
     def write(

@@ -139,7 +139,7 @@ def test_bad_input_is_named():
 @shapes
 @pytest.mark.parametrize("n_bits", [1, 3])
 def test_the_cost_is_what_the_vectors_count(shape, n_bits):
-    receiver, n_symbols = uplink_receiver(3, 0, n_bits=n_bits, **shape), 4 if shape else 64
+    receiver, n_symbols = uplink_receiver(3, -2, n_bits=n_bits, **shape), 4 if shape else 64
     (h, _, r), detector = block(receiver, 20, 4, n_symbols), fastem.Detector(receiver, 20, 4)
     llr = np.empty_like(detector(r, h))
     counted, tallied = count_block(runner_of(detector), r, 0, n_symbols, 1.0, h.astype(np.complex64), None, llr)

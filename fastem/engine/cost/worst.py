@@ -1,0 +1,2 @@
+def worst_slot(t):
+    return 0
