@@ -1,5 +1,6 @@
 """The soft detector: checks its input, and calls the kernels."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from fastem.common.checks import Array
 from fastem.engine.calls.blocks import BlockRunner, addresses, data_design
 from fastem.engine.calls.spent import block_cost, typical_block
 from fastem.engine.cost.blocks import BlockCost
+from fastem.engine.cost.worst_blocks import detection_bound
 from fastem.engine.tables.detection import detection_table
 from fastem.model.receiver import Receiver
 from fastem.storage.atomic import PathLike
@@ -118,7 +120,8 @@ class Detector:
     def cost(self, n_symbols: int = 1) -> BlockCost:
         """Operations for a block of so many symbols, as spent on seeded white channels, and the bytes held."""
         _, r, h = typical_block(self._runner, None, n_symbols)
-        return block_cost(self._runner, n_symbols, len(h), lambda reports: self._run(r, h, None, None, reports))
+        run = partial(self._run, r, h, None, None)
+        return block_cost(self._runner, n_symbols, len(h), run, detection_bound(self._runner.table.detector))
 
     def export(
         self,

@@ -16,7 +16,6 @@ from fastem.engine.calls.options import Options
 from fastem.engine.calls.slots import SlotRunner
 from fastem.engine.calls.spent import typical_slots
 from fastem.engine.cost.blocks import BlockCost
-from fastem.engine.cost.worst import worst_slot
 from fastem.engine.tables.links import DataDesign
 from fastem.engine.tables.methods import method_of
 from fastem.engine.tables.reception import SlotDesign, front_pilots, moving, reception_table
@@ -45,7 +44,7 @@ class ReceivedSlot:
     noise_var: Array
     """(...) as it was learned, with all that the model leaves out."""
     snr_db: Array
-    """(...) the power of all users together in a sample, over that."""
+    """(...) the mean power of the users' channels, over that."""
     interference: Array
     """(...) the power of other cells' users in a sample, in the units of `noise_var`."""
     misfit: Array
@@ -147,7 +146,10 @@ class SlotReceiver:
         """As a call, with all that it has found."""
         llr, h, err_var, report, reports = self._run(samples, pilots, noise_var, True)
         noise, signal, interference, misfit = np.moveaxis(report[..., : len(REPORT)], -1, 0)
-        snr_db, converged = 10 * np.log10(signal / noise + 1e-30), reports[:, -1].reshape(noise.shape) == OK
+        snr_db, converged = (
+            10 * np.log10(signal / self._runner.table.load / noise + 1e-30),
+            reports[:, -1].reshape(noise.shape) == OK,
+        )
         return ReceivedSlot(llr, h, err_var, report[..., len(REPORT) :], noise, snr_db, interference, misfit, converged)
 
     def _pilots(self, pilots: ArrayLike, lead: tuple[int, ...]) -> Array:
@@ -186,9 +188,7 @@ class SlotReceiver:
         samples = typical_slots(self._grid, self._prior, runner.receiver, self._noise_var, runner.design.n_early)
         *flops, passes, _, _ = self._run(samples, None, None, False)[-1].mean(axis=0)
         held, room = held_bytes(runner.table), runner.image.workspace_bytes
-        return BlockCost(
-            round(sum(flops)), held, room, float(passes / runner.table.link.span), worst_slot(runner.table)
-        )
+        return BlockCost(round(sum(flops)), held, room, float(passes / runner.table.link.span), runner.bound.fixed)
 
     def export(
         self,

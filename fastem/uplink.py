@@ -1,6 +1,7 @@
 """A whole slot in one call: estimate, detect, and estimate again from the detected data."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from fastem.engine.calls.dispatcher import Dispatcher
 from fastem.engine.calls.options import Options
 from fastem.engine.calls.spent import block_cost, typical_block
 from fastem.engine.cost.blocks import BlockCost
+from fastem.engine.cost.worst_blocks import uplink_bound
 from fastem.engine.tables.detection import detection_table
 from fastem.engine.tables.rounds import uplink_table
 from fastem.model.receiver import Receiver, unpack_bits
@@ -45,7 +47,7 @@ class Uplink:
     """The "map" estimator and the "ep" detector, in turns. Threads may share one, and it pickles.
 
     Args:
-        prior, receiver, dtype, threads: as for `Estimator`.
+        prior, receiver, dtype, threads, max_iter, path: as for `Estimator`. `max_iter` limits each of its estimates.
         bits_per_symbol, used, centred, n_early: as for `Detector`.
         rounds: how often the channels are estimated again, with the soft symbols as further pilots.
     """
@@ -62,12 +64,14 @@ class Uplink:
         used: ArrayLike | None = None,
         centred: bool = False,
         n_early: int = 0,
+        max_iter: int | None = None,
+        path: str = "auto",
     ) -> None:
         checks.instance("prior", prior, Prior, "a prior, from fit_gmm, fit_wideband or load_prior")
         if prior.batch_length:
             raise ValueError("prior is a GeniePrior, which is tied to one batch; expected a learned prior")
         design = data_design(receiver, prior.n_antennas, bits_per_symbol, "ep", dtype, used, centred, n_early)
-        options = Options("map", "fast", dtype, None, None, threads, "auto", MEMORY_LIMIT)
+        options = Options("map", "fast", dtype, None, max_iter, threads, path, MEMORY_LIMIT)
         self.__setstate__((prior, receiver, options, design, checks.count("rounds", rounds, 0)))
 
     def __getstate__(self) -> tuple[Any, ...]:
@@ -141,13 +145,14 @@ class Uplink:
             if status == BAD_OBSERVATION and self._dispatcher.runner.admits(batch.take(slice(t, t + 1))):
                 runner.refuse_samples(blocks, t)
             batch.fail(t, status, "r_pilots")
-        misfit, status = (reports[:, i].reshape(blocks.shape) for i in (-2, -1))
-        return SlotResult(llr, h, err_var, status == OK, misfit)
+        misfit, statuses = (reports[:, i].reshape(blocks.shape) for i in (-2, -1))
+        return SlotResult(llr, h, err_var, statuses == OK, misfit)
 
     def cost(self, n_symbols: int = 1) -> BlockCost:
         """Operations for a slot with so many data symbols, as spent on seeded draws from the prior, and the bytes."""
         r_pilots, r, h = typical_block(self._runner, self.prior, n_symbols)
-        return block_cost(self._runner, n_symbols, len(h), lambda reports: self._run(r_pilots, r, None, None, reports))
+        bound = uplink_bound(self._runner.table, self._dispatcher.bound)
+        return block_cost(self._runner, n_symbols, len(h), partial(self._run, r_pilots, r, None, None), bound)
 
     def export(
         self,
@@ -165,7 +170,7 @@ class Uplink:
         from fastem.export.products import uplink_product
 
         return export(
-            lambda: uplink_product(self._runner, self.prior, self),
+            lambda: uplink_product(self._runner, self._dispatcher, self),
             folder,
             name,
             target,

@@ -114,3 +114,17 @@ def uplink_receiver(n_users=2, snr_db=5.0, n_pilots=8, n_taps=None, n_bits=1, **
     quantizer = fastem.Quantizer.uniform(n_bits, n_users + noise_var) if n_bits > 1 else None
     pilots = fastem.one_bit_pilots(n_pilots, n_users, n_taps or 1)
     return fastem.Receiver(pilots, noise_var, quantizer, n_taps=n_taps, **front_end)
+
+
+def slot(grid, h, noise_var, quantizer=None, offsets=0.0, slope=0.0, interferer=0.0, seed=0):
+    """Samples, each user's bits, and the taps at each symbol, for channels (U, L, N) that turn and drift."""
+    rng, size = np.random.default_rng(seed), grid.pilots.shape[1]
+    bits, times = [rng.integers(2, size=n) for n in grid.n_bits], np.arange(grid.n_samples)
+    sent, t = grid.modulate(bits), np.linspace(-(3**0.5), 3**0.5, len(times))[:, None, None, None]
+    turns = np.exp(2j * np.pi * np.outer(times / size, offsets * np.ones(len(h))))[..., None, None]
+    taps = (h + slope * t * h * np.exp(2j * np.pi * rng.random((*h.shape[:2], 1)))) * turns
+    y = sum(np.einsum("tu,tun->tn", np.roll(sent, tap, axis=0), taps[:, :, tap]) for tap in range(h.shape[1]))
+    y += white(rng, len(y), 1) * np.exp(2.2j * np.arange(h.shape[2])) * interferer**0.5
+    y += white(rng, *y.shape) * noise_var**0.5
+    middles = np.cumsum(grid.prefixes + size) - size // 2
+    return (quantizer or fastem.Quantizer.one_bit())(y).astype(np.complex64), bits, taps[middles]

@@ -8,6 +8,7 @@ import pytest
 from fastem_kernels.runtime.image import HEADER_BYTES
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import cells
+from tests import released
 
 ROOT = Path(__file__).parent.parent
 KERNELS = ROOT / "kernels/fastem_kernels"
@@ -44,3 +45,7 @@ def test_each_field_of_the_slot_has_one_writer():
             writers.get(node.attr, set()).add(path.name)
     assert {name: len(files) for name, files in writers.items()} == dict.fromkeys(writers, 1)
     assert 8 * len(cells(Slot)) <= HEADER_BYTES
+
+
+def test_every_released_name_parameter_and_flag_is_kept():
+    assert set((ROOT / "tests/data/released.txt").read_text().splitlines()) - set(released.interface()) == set()

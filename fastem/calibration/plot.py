@@ -15,7 +15,7 @@ def draw_calibration(found: Calibration) -> Figure:
         if dead:
             top.plot(dead, np.zeros(len(dead)), marker, color="tab:red", label=name, clip_on=False)
     top.set(
-        ylabel="signal along the pilots", title=f"noise_var {found.receiver.noise_var:.3g}, SNR {found.snr_db:.1f} dB"
+        ylabel="signal along the pilots", title=f"noise_var {found.receiver.noise_var:.3g}, snr_db {found.snr_db:.1f}"
     )
     offsets = found.receiver.offsets(len(antennas))[0]
     for name, part in (("real", offsets.real), ("imaginary", offsets.imag)):

@@ -73,10 +73,11 @@ def misfit(r: Array, h: Array, err_var: Array, receiver: Receiver) -> Misfit:
     return Misfit(powers.mean(axis=1), (powers.std(axis=1) + powers.mean(axis=1) / count) / np.sqrt(count), blocks)
 
 
-def antenna_findings(found: Misfit, circulant: bool) -> list[str]:
+def antenna_findings(found: Misfit, circulant: bool, plain: bool) -> list[str]:
     """The antennas whose misfit is too large, or stands out from that of the others.
 
-    Under a circulant prior the ends of any array stand out, since it takes them for neighbours.
+    Under a circulant prior the ends of any array stand out, since it takes them for neighbours. Only a `plain`
+    receiver, of one row and no front end, can fit a prior on its own capture.
     """
     live, least = found.antennas > 0, found.antennas - DEVIATIONS * found.margins
     usual = np.inf if circulant else np.median(found.antennas[live])
@@ -88,7 +89,8 @@ def antenna_findings(found: Misfit, circulant: bool) -> list[str]:
         return [
             f"the channels do not fit the prior at {len(wrong)} of {live.sum()} antennas, with {size}. Either the "
             "antennas' phases or their order have changed since it was fitted, or it is that of another site; give "
-            "the phases as the receiver's response (--response-file), or fit a prior on this capture (fit --quantized)"
+            "the phases as the receiver's response (--response-file), or fit a prior on "
+            + ("this capture (fit --quantized)" if plain else "channels of this site")
         ]
     return [
         f"the antennas {wrong.tolist()} do not fit their neighbours, with {size}. They, or all antennas to one side "

@@ -1,6 +1,8 @@
 """The `fastem` command. Commands import the library only when they run, so that help is instant."""
 
+import os
 import re
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -8,9 +10,18 @@ from collections.abc import Sequence
 import click
 
 from fastem import __version__
-from fastem.cli import accounting, captures, data, detect, export, studies
+from fastem.cli import accounting, captures, data, detect, export, simulate, studies
 
-INTERRUPTED = 130
+INTERRUPTED, TERMINATED = 130, 143
+
+
+class Terminated(BaseException):
+    """SIGTERM has come. Like Ctrl-C it unwinds, so that partial files are removed."""
+
+
+def _terminate(*_: object) -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a second one must not interrupt the cleaning
+    raise Terminated
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110})
@@ -32,7 +43,7 @@ def cli() -> None:
 
 
 for _command in (
-    data.simulate,
+    simulate.simulate,
     data.fit,
     captures.calibrate,
     captures.estimate,
@@ -56,7 +67,7 @@ def _in_flags(message: str) -> str:
 
 def _complain(kind: str, message: object) -> None:
     if isinstance(message, OSError) and message.strerror:
-        message = f"{message.filename or 'a file'}: {message.strerror.lower()}"
+        message = f"{message.filename or 'a file'}: {message.strerror[0].lower()}{message.strerror[1:]}"
     click.echo(f"fastem: {kind}: {_in_flags(' '.join(str(message).split()))}", err=True)
 
 
@@ -75,6 +86,9 @@ def run(arguments: Sequence[str] | None = None) -> int:
         except click.Abort:
             _complain("error", "interrupted")
             return INTERRUPTED
+        except Terminated:
+            _complain("error", "terminated")
+            return TERMINATED
         except OverflowError as error:
             _complain("error", f"a number is out of range: {error}")
             return 1
@@ -88,4 +102,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # the output has µ and ±, which not every terminal can show
+    os.environ["MPLBACKEND"] = "agg"  # plots go to files, and a notebook's backend may not be installed here
+    if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+        signal.signal(signal.SIGTERM, _terminate)
     sys.exit(run())

@@ -1,62 +1,17 @@
 """Commands on a capture of observations: calibrate and estimate."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from fastem.cli import inputs, outputs
 from fastem.cli import options as shared
+from fastem.cli.blocks import chunk_size, excerpt, head, open_pilots, read_blocks
 from fastem.cli.options import COUNT, FILE, OUTPUT
 from fastem.common.choices import METHODS
-
-if TYPE_CHECKING:
-    from fastem.common.checks import Array
-    from fastem.files.capture import Capture
-
-CHUNK_SAMPLES = 2**21
-STRETCHES = 16  # of a long capture, from which it is surveyed
-
-
-def open_blocks(
-    path: tuple[str, ...], length: int, n: int, options: dict[str, Any]
-) -> "AbstractContextManager[Capture]":
-    """A capture in blocks of so many samples."""
-    from fastem.files.capture import Layout
-    from fastem.files.observations import open_capture
-
-    return open_capture(path, Layout(length, n, **inputs.capture_layout(options)), options["max_bytes"])
-
-
-def read_blocks(capture: "Capture", start: int, stop: int, options: dict[str, Any]) -> "Array":
-    """Some blocks, as the quantizer's levels."""
-    from fastem.files.observations import read_levels
-
-    return read_levels(capture, start, stop, options["scale"], options["offset"])
-
-
-def excerpt(
-    read: "Callable[[int, int], Array]", count: int, capture: "Capture", options: dict[str, Any]
-) -> "tuple[Array, Array]":
-    """As many of the `count` blocks as a survey reads, from all over the capture, and their numbers."""
-    import numpy as np
-
-    from fastem.calibration.survey import observations_used
-
-    fitting = capture.fitting(options["max_bytes"]) * count // capture.count
-    wanted = max(min(observations_used(capture.n_pilots, capture.n_antennas), fitting), STRETCHES)
-    if count <= wanted:
-        return read(0, count), np.arange(count)
-    size = wanted // STRETCHES
-    starts = np.linspace(0, count - size, STRETCHES).astype(int)
-    return np.concatenate([read(a, a + size) for a in starts.tolist()]), (starts[:, None] + np.arange(size)).ravel()
-
-
-def _excerpt(capture: "Capture", options: dict[str, Any]) -> "tuple[Array, Array]":
-    return excerpt(lambda start, stop: read_blocks(capture, start, stop, options), capture.count, capture, options)
 
 
 @click.command()
@@ -67,10 +22,11 @@ def _excerpt(capture: "Capture", options: dict[str, Any]) -> "tuple[Array, Array
 @shared.pilots
 @click.option("--noise-var", type=float, help="The complex noise variance, if it is known.")
 @shared.bits
-@click.option("--step", type=float, help="The quantizer's step; needed with --bits.")
+@shared.step
 @click.option(
     "--gain", type=float, help="The channels' power over the prior's, if it is known and not the prior's own."
 )
+@shared.skipped_symbols
 @shared.array_file
 @shared.capture_file
 @outputs.overwrite
@@ -92,25 +48,33 @@ def calibrate(prior_file: Path, observations: tuple[str, ...], output: Path, plo
     from fastem.calibration.receiver import examine
     from fastem.storage.atomic import check_target
 
-    if options["bits"] > 1 and options["step"] is None:
-        raise click.UsageError("--bits needs --step here, as the received power is not known")
     for path in filter(None, (output, plot)):
         check_target(path, options["overwrite"])
     prior = load_prior(prior_file, max_bytes=options["max_bytes"])
     known = inputs.make_receiver(inputs.with_taps_of(prior, options) | {"noise_var": 1.0}, 1.0)
-    with open_blocks(observations, known.n_pilots, prior.n_antennas, options) as capture:
-        found = examine(_excerpt(capture, options)[0], prior, known, options["noise_var"], options["gain"])
+    with open_pilots(observations, known, prior.n_antennas, options) as capture:
+        stepped = inputs.with_step_of(head(capture, options), known, options, near=False)
+        if (
+            options["bits"] > 1
+            and options["step"] is None
+            and (stepped is known or stepped.quantizer.levels[-1] % 0.5 == 0)
+        ):
+            raise click.UsageError("--bits needs --step here, as the samples do not show it")
+        known = stepped
+        found = examine(
+            excerpt(capture, capture.n_pilots, options)[0], prior, known, options["noise_var"], options["gain"]
+        )
     if plot:
         from fastem.calibration.plot import draw_calibration
-        from fastem.experiments.plots import save_figure
+        from fastem.common.figures import save_figure
 
         save_figure(draw_calibration(found), plot)
     found.receiver.save(output)
     offsets = abs(found.receiver.offsets(prior.n_antennas))
     facts = {"output": output, "noise_var": found.receiver.noise_var, "noise_margin_db": found.noise_margin_db}
     facts |= {
-        "snr_db": float(10 * np.log10(prior.power * (options["gain"] or 1) / found.receiver.noise_var)),
-        "median_snr_db": found.snr_db,
+        "snr_db": found.snr_db,
+        "median_snr_db": found.median_snr_db,
         "offset_rms": float(np.sqrt(np.mean(offsets**2))),
         "offset_max": float(offsets.max()),
     }
@@ -135,6 +99,7 @@ def calibrate(prior_file: Path, observations: tuple[str, ...], output: Path, plo
 @shared.taps
 @shared.front_end
 @shared.gain
+@shared.skipped_symbols
 @shared.array_file
 @shared.capture_file
 @outputs.overwrite
@@ -155,17 +120,19 @@ def estimate(prior_file: Path, observations: tuple[str, ...], output: Path, **op
     from fastem import Estimator, load_prior
     from fastem.calibration.contradictions import contradictions
     from fastem.common.threads import spans
-    from fastem.files.writing import check_output, save_chunks
+    from fastem.files.chunks import save_chunks
+    from fastem.files.writing import check_output
 
     check_output(output, options["overwrite"])
     prior, unconverged = load_prior(prior_file, max_bytes=options["max_bytes"]), []
     receiver = inputs.make_receiver(inputs.with_taps_of(prior, options), prior.power)
     names = ["h"] if output.suffix.lower() == ".npy" else ["h", "err_var", "gain", "component", "n_iter", "converged"]
-    with open_blocks(observations, receiver.n_pilots, prior.n_antennas, options) as capture:
+    with open_pilots(observations, receiver, prior.n_antennas, options) as capture:
+        receiver = inputs.with_step_of(head(capture, options), receiver, options)
         estimator = Estimator(prior, receiver, **inputs.take(options, "method", "selection", "threads", "memory_limit"))
 
         def chunks() -> Iterator[dict[str, Any]]:
-            size = capture.fitting(min(CHUNK_SAMPLES * capture.itemsize, options["max_bytes"]))
+            size = chunk_size(capture, options)
             with tqdm(total=capture.count, desc="estimating", disable=options["quiet"] or None, leave=False) as bar:
                 for start, stop in spans(capture.count, size):
                     r = read_blocks(capture, start, stop, options)
@@ -178,7 +145,7 @@ def estimate(prior_file: Path, observations: tuple[str, ...], output: Path, **op
                     bar.update(stop - start)
 
         save_chunks(output, capture.count, chunks(), options["overwrite"])
-        r, numbers = _excerpt(capture, options)
+        r, numbers = excerpt(capture, capture.n_pilots, options)
     for finding in contradictions(r, prior, receiver, options["gain"], numbers):
         warnings.warn(finding, stacklevel=1)
     facts = {"output": output, "n_observations": capture.count, "n_antennas": prior.n_antennas}

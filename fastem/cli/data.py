@@ -1,4 +1,4 @@
-"""Commands on channels: simulate, fit and info."""
+"""Commands on channels: fit and info."""
 
 import math
 import warnings
@@ -12,84 +12,10 @@ from fastem.cli import options as shared
 from fastem.cli.options import COUNT, OUTPUT
 from fastem.common.choices import STRUCTURES
 
-MOST_SLOT_BYTES = 2**31  # what a .mat file holds
-
-
-def _slots(h: Any, receiver: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """Random bits, and the samples of the pilots followed by those of the data."""
-    import numpy as np
-
-    from fastem.model.qam import modulate
-
-    rng, count = np.random.default_rng([options["seed"], 2]), inputs.n_symbols(options, receiver)
-    carriers = (options["subcarriers"] or receiver.n_pilots,) * bool(receiver.n_taps)
-    size = 8 * len(h) * count * (receiver.n_pilots if receiver.n_taps else 1) * h.shape[-1]
-    if size > MOST_SLOT_BYTES:
-        raise ValueError(f"{len(h)} slots would take {size / 2**30:.1f} GiB; expected fewer, with --samples")
-    shape = (len(h), count, *carriers, *receiver.pilots.shape[1:], options["bits_per_symbol"])
-    bits, pilots = rng.integers(2, size=shape, dtype=np.uint8), receiver.observe(h, options["seed"] + 2**32)
-    data = receiver.observe_data(h, modulate(bits), rng, **inputs.grid_of(options))
-    return {"r": np.concatenate([pilots[:, None] if receiver.n_taps else pilots, data], axis=1), "bits": bits}
-
-
-@click.command()
-@click.option("--output", "-o", type=OUTPUT, required=True, help="The channels, as 'h' in .npy, .npz or .mat.")
-@click.option("--samples", "-t", type=COUNT, default=100_000, help="The number of channels, for each user.")
-@click.option("--antennas", "-n", type=COUNT, help="64, unless --array-shape says otherwise.")
-@click.option("--clusters", type=COUNT, default=1, help="Of propagation paths.")
-@click.option("--angle-spread-deg", default=2.0, help="Of each cluster.")
-@click.option(
-    "--path-loss-db", type=click.FloatRange(0, 300), default=0.0, help="Spread the powers evenly over this range."
-)
-@click.option("--power", type=click.FloatRange(min=0, min_open=True), default=1.0, help="In the middle of that range.")
-@shared.array_shape
-@click.option("--observations", type=OUTPUT, help="Also write what the receiver below sees, as 'r'.")
-@click.option("--slots", type=OUTPUT, help="Also write pilots and --qam data as 'r', for 'detect', with their 'bits'.")
-@shared.qam
-@shared.symbols
-@shared.data_grid
-@shared.taps
-@shared.receiver
-@shared.front_end
-@shared.seed
-@outputs.overwrite
-@outputs.output
-def simulate(output: Path, observations: Path | None, slots: Path | None, **options: Any) -> None:
-    """Draw channels from the 3GPP cluster model.
-
-    \b
-    Examples:
-      fastem simulate -o train.npy
-      fastem simulate -o test.mat -t 1000 --seed 1 --observations r.mat --snr-db 5
-      fastem simulate -o h.npy -t 100 -u 4 --snr-db 5 --qam 16 --slots slots.npz
-    """
-    import numpy as np
-
-    from fastem.files.writing import check_output, save_arrays
-    from fastem.model.scm import simulate_scm
-
-    if bool(slots) != bool(options["bits_per_symbol"]) or (slots and slots.suffix.lower() == ".npy"):
-        raise click.UsageError("expected --qam together with --slots, a file that ends in .npz or .mat")
-    for path in filter(None, (output, observations, slots)):
-        check_output(path, options["overwrite"])
-    receiver = inputs.make_receiver(options, options["power"]) if observations or slots else None
-    users = receiver.pilots.shape[1:] if receiver else (options["users"],) * bool(options["users"])
-    n_taps = receiver.n_taps if receiver else options["taps"]
-    sizes = options["samples"] * math.prod(users), options["antennas"], options["clusters"], options["angle_spread_deg"]
-    h = simulate_scm(*sizes, options["seed"], array_shape=options["array_shape"], n_taps=n_taps).h
-    decibels = options["path_loss_db"] * np.random.default_rng([options["seed"], 1]).uniform(-0.5, 0.5, len(h))
-    h = (h.T * np.sqrt(options["power"] * 10 ** (decibels / 10))).T.reshape(-1, *users, *h.shape[1:])
-    if slots and receiver:
-        save_arrays(slots, overwrite=options["overwrite"], **_slots(h, receiver, options))
-    save_arrays(output, overwrite=options["overwrite"], h=h)
-    if observations and receiver:
-        save_arrays(observations, overwrite=options["overwrite"], r=receiver.observe(h, options["seed"] + 2**32))
-    outputs.report(options, {"output": output, "n_samples": len(h), "n_antennas": h.shape[-1]})
-
 
 def describe_prior(prior: Any) -> dict[str, Any]:
     """The facts about a prior."""
-    facts = {"kind": prior.kind} | {
+    facts = {"kind": prior.kind, "identifier": prior.identifier} | {
         name: getattr(prior, name) for name in ("n_antennas", "array_shape", "power", "path_loss_db", "n_parameters")
     }
     facts |= {name: getattr(prior, name) for name in ("structure", "n_components") if hasattr(prior, name)}
@@ -231,32 +157,46 @@ def fit(files: tuple[str, ...], output: Path, **options: Any) -> None:
 
 @click.command()
 @click.argument("file")
+@click.option("--plot", type=OUTPUT, help="Draw what a mixture has learned, as PNG or PDF.")
+@outputs.overwrite
 @shared.taps
 @shared.channel_file
 @outputs.output
-def info(file: str, **options: Any) -> None:
-    """Describe a prior, or a FILE of channels.
+def info(file: str, plot: Path | None, **options: Any) -> None:
+    """Describe a prior, a grid, or a FILE of channels.
 
     It lists a file's arrays, and says how they would be read.
 
     \b
     Examples:
-      fastem info prior.npz
+      fastem info prior.npz --plot prior.png
       fastem info measurements/ --antenna-axis 0
     """
-    from fastem import load_prior
+    from fastem import GaussianMixture, load_grid, load_prior
     from fastem.files.channels import find_files
     from fastem.files.containers import Reading, open_variables
     from fastem.files.variables import describe, list_families
     from fastem.fitting.data import Channels
+    from fastem.storage.atomic import check_target
 
     files = find_files(file)
     with open_variables(
         files[0], Reading(options["max_bytes"], options["csv_layout"], options["variable"])
     ) as variables:
         arrays = {name: describe(members) for name, members in list_families(variables).items()}
-    if "format_version" in arrays:
-        report_prior(options, {}, load_prior(files[0], max_bytes=options["max_bytes"]))
+    is_grid = {"format_version", "prefixes"} <= arrays.keys()
+    prior = load_prior(files[0], max_bytes=options["max_bytes"]) if "format_version" in arrays and not is_grid else None
+    if plot:
+        if not isinstance(prior, GaussianMixture):
+            raise ValueError(f"{file} is no mixture; expected a prior from 'fastem fit', and no VAE, for --plot")
+        prior.plot(check_target(plot, options["overwrite"]))
+    if is_grid:
+        grid = load_grid(files[0], max_bytes=options["max_bytes"])
+        sizes = dict(zip(("n_symbols", "fft_size", "n_users"), grid.pilots.shape, strict=True))
+        outputs.report(options, {"kind": "grid", **sizes, "n_samples": grid.n_samples, "n_bits": grid.n_bits})
+        return
+    if prior:
+        report_prior(options, {}, prior)
         return
     facts: dict[str, Any] = {"kind": "data", "n_files": len(files), "arrays": arrays}
     try:

@@ -1,7 +1,7 @@
 """From a command's options to its channels, its receiver and the layout of its capture."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -19,10 +19,33 @@ def n_symbols(options: dict[str, Any], receiver: "Receiver") -> int:
     return int(options["symbols"] or (6 if receiver.n_taps else 112))
 
 
-def grid_of(options: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of a detector that the options of `data_grid` give."""
-    count = options["subcarriers"]
-    return {"used": range(-(count // 2), (count + 1) // 2) if count else None, "n_early": options["early_taps"]}
+def is_given(name: str) -> bool:
+    """Whether the command line has this option."""
+    return click.get_current_context().get_parameter_source(name) == click.core.ParameterSource.COMMANDLINE
+
+
+def refuse_given(names: "Iterable[str]", why: str) -> None:
+    """Fail if the command line has one of these options."""
+    for parameter in click.get_current_context().command.params:
+        if parameter.name in names and is_given(parameter.name or ""):
+            raise click.UsageError(f"{parameter.opts[0]} {why}")
+
+
+def grid_of(options: dict[str, Any], receiver: "Receiver") -> dict[str, Any]:
+    """The arguments of a detector that the options of `data_grid` give. The data leave out what the pilots do at DC."""
+    import numpy as np
+
+    if not (count := options["subcarriers"]):
+        return {"used": None, "n_early": options["early_taps"]}
+    size, used = receiver.n_pilots, np.arange(count) - count // 2
+    power = np.sum(abs(np.fft.fftshift(np.fft.fft(receiver.pilots.reshape(size, -1), axis=0), axes=0)) ** 2, axis=1)
+    sent = np.flatnonzero(power > 1e-6 * power.max()) - size // 2
+    if receiver.n_taps and 0 not in sent:
+        if len(sent) == count and np.count_nonzero(np.diff(sent) > 1) <= 1:
+            used = sent
+        elif 2 * sent[-1] == count < size:
+            used[count // 2 :] += 1
+    return {"used": used.tolist(), "n_early": options["early_taps"]}
 
 
 def take(options: dict[str, Any], *names: str) -> dict[str, Any]:
@@ -78,9 +101,12 @@ def read_front_end(options: dict[str, Any]) -> dict[str, "Array"]:
 def read_pilots(options: dict[str, Any]) -> "Array":
     """Load the pilots of --pilot-file."""
     from fastem.files.parameters import read_parameter
+    from fastem.files.text import Real
 
-    pilots = read_parameter(options["pilot_file"], "pilots", options.get("max_bytes", choices.MAX_BYTES))
-    held, users = f"{options['pilot_file']} holds pilots {pilots.shape}", options.get("users")
+    users = options.get("users")
+    real = Real.IF_USERS if not users else Real.ALWAYS if users > 1 else Real.UNLESS_TWO
+    pilots = read_parameter(options["pilot_file"], "pilots", options.get("max_bytes", choices.MAX_BYTES), real)
+    held = f"{options['pilot_file']} holds pilots {pilots.shape}"
     if users and pilots.size != users * len(pilots):
         hint = "; they look transposed" * (users == len(pilots))
         raise ValueError(f"{held}; expected a column for each of {users} users{hint}")
@@ -99,18 +125,22 @@ def with_taps_of(prior: Any, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def stored_receiver(options: dict[str, Any]) -> "Receiver | None":
-    """The receiver of --receiver, which no other option may describe as well."""
+    """The receiver of --receiver, with the parts that other options replace."""
     from fastem.model.receiver import load_receiver
 
     if not options.get("receiver_file"):
         return None
-    source = click.get_current_context().get_parameter_source
-    for name in ("pilots", "pilot_kind", "pilot_file", "users", "bits", "step"):
-        if source(name) == click.core.ParameterSource.COMMANDLINE:
-            raise click.UsageError(
-                f"--receiver and --{name.replace('_', '-')} both describe the receiver; expected one"
-            )
-    return load_receiver(options["receiver_file"]).replace(**read_front_end(options))
+    sizes = ("pilots", "pilot_kind", *("users",) * (not options.get("pilot_file")))
+    refuse_given(sizes, "and --receiver both describe the receiver; expected one, or --pilot-file for other pilots")
+    stored = load_receiver(options["receiver_file"])
+    own: dict[str, Any] = read_front_end(options)
+    own |= {"pilots": read_pilots(options)} if options.get("pilot_file") else {}
+    own |= {"n_taps": options["taps"]} if is_given("taps") else {}
+    if is_given("bits") or is_given("step"):
+        levels = stored.quantizer.levels
+        n_bits = options["bits"] if is_given("bits") else len(levels).bit_length() - 1
+        own["quantizer"] = quantizer_for(n_bits, options["step"] or levels[1] - levels[0])(1.0)
+    return stored.replace(**own)
 
 
 def quantizer_for(n_bits: int, step: float | None = None) -> "Callable[[float], Quantizer]":
@@ -120,7 +150,7 @@ def quantizer_for(n_bits: int, step: float | None = None) -> "Callable[[float], 
     return lambda power: Quantizer.one_bit() if n_bits == 1 else Quantizer.uniform(n_bits, power, step=step)
 
 
-def make_receiver(options: dict[str, Any], power: float) -> "Receiver":
+def make_receiver(options: dict[str, Any], power: float, pilots: "Array | None" = None) -> "Receiver":
     """Build the receiver from the options of `receiver`, for channels of this power."""
     from fastem.common import checks
     from fastem.model.pilots import default_pilots
@@ -141,16 +171,32 @@ def make_receiver(options: dict[str, Any], power: float) -> "Receiver":
     )
     if stored:
         return stored.replace(noise_var=noise_var)
-    pilots = (
-        read_pilots(options)
-        if options.get("pilot_file")
-        else default_pilots(
-            options["pilots"], options.get("users"), options.get("taps"), options.get("pilot_kind", "chirp")
-        )
-    )
+    if pilots is None and options.get("pilot_file"):
+        pilots = read_pilots(options)
+    elif pilots is None:
+        kind = options.get("pilot_kind", "chirp")
+        pilots = default_pilots(options["pilots"], options.get("users"), options.get("taps"), kind)
     received = power * float((abs(pilots) ** 2).sum()) / len(pilots) + noise_var
     quantizer = quantizer_for(options["bits"], options.get("step"))(received)
     return Receiver(pilots, noise_var, quantizer, n_taps=options.get("taps"), **read_front_end(options))
+
+
+def with_step_of(r: "Array", receiver: "Receiver", options: dict[str, Any], near: bool = True) -> "Receiver":
+    """Without --step, take it from these samples, if they are a uniform quantizer's levels.
+
+    The capture's gain control saw another power than the prior's. But a step that is not `near` tells of other units.
+    """
+    import numpy as np
+
+    if options["bits"] == 1 or options["step"] or options.get("receiver_file") or r.dtype.kind != "c":
+        return receiver
+    sizes = np.unique(abs(np.r_[r.real.ravel(), r.imag.ravel()]))
+    if not sizes[0] > 0 or not np.allclose(sizes / sizes[0] % 2, 1, atol=1e-3):
+        return receiver
+    step, own = 2 * float(sizes[0]), receiver.quantizer.levels[1] - receiver.quantizer.levels[0]
+    if near and not own / 2 < step < 2 * own:
+        return receiver
+    return receiver.replace(quantizer=quantizer_for(options["bits"], step)(1.0))
 
 
 def capture_layout(options: dict[str, Any]) -> dict[str, Any]:

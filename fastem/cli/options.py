@@ -4,14 +4,11 @@ import math
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from fastem.common import choices
-
-if TYPE_CHECKING:
-    pass
 
 COUNT = click.IntRange(min=1)
 FILE = click.Path(path_type=Path, dir_okay=False)
@@ -103,8 +100,9 @@ capture_file = group(
     click.option("--scale", default=1.0, help="Samples become (code + code offset) * scale."),
     click.option("--code-offset", "--offset", "offset", default=0.0, help="Added to the ADC's codes; see --scale."),
 )
-bits = click.option(
-    "--bits", type=click.IntRange(1, 8), default=1, help="Of a uniform quantizer, set to the received power."
+bits = click.option("--bits", type=click.IntRange(1, 8), default=1, help="Of a uniform quantizer.")
+step = click.option(
+    "--step", type=float, help="Its step.  [default: that of a capture's levels, or the best for the received power]"
 )
 pilot_file = click.option(
     "--pilot-file", type=FILE, help="FILE or FILE:VARIABLE with the pilots, in place of the paper's."
@@ -125,7 +123,7 @@ receiver = group(
     click.option("--noise-var", type=float, help="The complex noise variance, in the channels' units."),
     click.option("--snr-db", type=float, help="Or the channels' mean power over it."),
     bits,
-    click.option("--step", type=float, help="The quantizer's step, if it is not set to the received power."),
+    step,
 )
 receiver_file = click.option(
     "--receiver", "receiver_file", type=FILE, help="A file from 'calibrate', with the pilots, noise and front end."
@@ -153,11 +151,36 @@ qam = click.option(
     callback=lambda _, __, size: size and int(size).bit_length() - 1,
     help="The data's constellation; 4 is QPSK.",
 )
-symbols = click.option("--symbols", type=COUNT, help="Of data, after the pilots.  [default: 112, or 6 OFDM symbols]")
+symbols = click.option(
+    "--symbols",
+    type=COUNT,
+    help="Of data, after the pilots.  [default: as an array's axes show; else 112, or 6 OFDM symbols]",
+)
+skipped_symbols = click.option("--symbols", type=COUNT, help="Of data after the pilots, as for 'detect', to leave out.")
 data_grid = group(
     click.option("--subcarriers", type=COUNT, help="The data fill only so many around the carrier, in rising order."),
     click.option("--early-taps", default=0, help="The taps before a delay of zero."),
 )
 rounds = click.option(
     "--rounds", type=click.IntRange(min=0), default=1, help="Of estimating again, with the detected data as pilots."
+)
+max_iter = click.option(
+    "--max-iter", type=COUNT, help="The most passes of a channel estimate.  [default: 100 for 'map']"
+)
+resource_grid = group(
+    click.option("--grid", "grid_file", type=FILE, help="A file from grid.save or --save-grid: the slots are its."),
+    click.option("--prb", type=COUNT, help="Or the slots are those of 5G NR's PUSCH, with so many resource blocks."),
+    click.option("--fft-size", type=COUNT, help="For --prb: the samples of a symbol, without its prefix."),
+    click.option(
+        "--ports",
+        callback=parsed(lambda text: [int(part) for part in text.split(",")], "such as 0,1"),
+        help="For --prb: each user's DMRS port.  [default: 0 to --users − 1]",
+    ),
+    click.option("--cell-id", default=0, help="For --prb: the DMRS's scrambling identity."),
+    click.option("--first-slot", default=0, help="For --prb: the number of the first slot in its frame."),
+    click.option("--dmrs-additional", default=1, help="For --prb: dmrs-AdditionalPosition."),
+    click.option("--dmrs-length", default=1, help="For --prb: 1 or 2 symbols."),
+    click.option("--cdm-groups", default=2, help="For --prb: the CDM groups without data."),
+    click.option("--spacing", default=30e3, help="For --prb: that of the subcarriers, in Hz."),
+    click.option("--carrier", default=0.0, help="For --prb: its frequency in Hz, which gives each symbol a phase."),
 )

@@ -89,6 +89,7 @@ def demo(output: Path | None, samples: int, **options: Any) -> None:
 @shared.gain
 @shared.qam
 @shared.bits
+@shared.step
 @shared.selection
 @shared.memory_limit
 @click.option("--samples", "-t", type=COUNT, help="Use only the first so many channels.")
@@ -142,7 +143,9 @@ def evaluate(prior_file: Path, files: tuple[str, ...], plot: Path | None, table:
         for finding in channel_contradictions(flat, first, options["gain"]):
             warnings.warn(finding, stacklevel=1)
     pilots = [inputs.read_pilots(options)] if options["pilot_file"] else options["pilots"]
-    front_end: dict[str, Any] = inputs.read_front_end(options) | {"quantizer": inputs.quantizer_for(options["bits"])}
+    front_end: dict[str, Any] = inputs.read_front_end(options) | {
+        "quantizer": inputs.quantizer_for(options["bits"], options["step"])
+    }
     snr_db: tuple[float, ...] = SNR_DB
     if stored := inputs.stored_receiver(options):
         pilots, snr_db = [stored.pilots], (10 * np.log10(powers(flat).mean() / stored.noise_var),)

@@ -109,6 +109,16 @@ def instance(name: str, value: Any, kind: type, hint: str) -> None:
         raise TypeError(f"{name} is a {type(value).__name__}; expected {hint}")
 
 
+def is_lazy(value: Any) -> bool:
+    """Whether Dask has yet to compute it. An xarray in memory has Dask's method too, but no graph."""
+    return hasattr(value, "__dask_graph__") and value.__dask_graph__() is not None
+
+
+def lazy_or_array(name: str, value: Any) -> Any:
+    """A Dask array, also the one inside an xarray; or else as `as_array`."""
+    return (value.data if hasattr(value, "dims") else value) if is_lazy(value) else as_array(name, value)
+
+
 def _plain(value: Any) -> Any:
     """Compute what is lazy, and let go of what only PyTorch knows. Lists keep the masks of their items."""
     if hasattr(value, "resolve_conj"):  # PyTorch keeps conjugation, negation and gradients as flags
@@ -116,7 +126,7 @@ def _plain(value: Any) -> Any:
         if str(value.dtype) in NARROW_TENSORS:
             return value.cfloat() if value.is_complex() else value.float()
         return value
-    if hasattr(value, "__dask_graph__"):
+    if is_lazy(value):
         return value.compute()
     if isinstance(value, list | tuple) and not set(map(type, value)) <= {int, float, complex, np.ndarray}:
         items = [np.asanyarray(_plain(item)) for item in value]

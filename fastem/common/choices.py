@@ -4,7 +4,7 @@ METHODS = ("map", "ep", "em", "blmmse", "gamp", "ls")
 SELECTIONS = ("fast", "exact")
 STRUCTURES = ("full", "toeplitz", "circulant", "factor")
 PATHS = ("auto", "dense", "fft", "low-rank")
-TARGETS = ("x86-64-v3", "x86-64-v4", "aarch64")
+TARGETS = ("x86-64", "x86-64-v3", "x86-64-v4", "aarch64")
 RAW_FORMATS = ("bits", "int8", "uint8", "int16", "float32", "float64")
 CSV_LAYOUTS = ("interleaved", "halves")
 

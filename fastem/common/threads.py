@@ -4,7 +4,8 @@ import os
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent import futures
+from functools import cache
 from typing import Any, TypeVar
 
 from fastem.common import checks
@@ -14,16 +15,15 @@ Outcome = TypeVar("Outcome")
 
 SHORTEST_PIECE, LONGEST_PIECE = 1e-4, 0.02  # seconds
 _MAX_WORKERS = 256  # threads start only when there is work for them
-_pool = ThreadPoolExecutor(_MAX_WORKERS, "fastem")
 
 
-def _renew_pool() -> None:
-    global _pool  # a forked child has the pool but not its threads
-    _pool = ThreadPoolExecutor(_MAX_WORKERS, "fastem")
+@cache
+def _pool() -> "futures.ThreadPoolExecutor":
+    return futures.ThreadPoolExecutor(_MAX_WORKERS, "fastem")
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_renew_pool)
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # a forked child has the pool but not its threads
 
 
 def resolve(threads: int | None) -> int:
@@ -60,7 +60,7 @@ def parallel_map(function: Callable[[Item], Outcome], items: Sequence[Item], thr
     helpers = []
     try:
         for _ in range(min(threads, len(items)) - 1):
-            helpers.append(_pool.submit(work))
+            helpers.append(_pool().submit(work))
     except RuntimeError:
         pass  # the interpreter is shutting down, or has no threads to spare: the caller does it all
     try:

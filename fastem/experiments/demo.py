@@ -8,9 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fastem.common.checks import Array
+from fastem.common.figures import save_figure
 from fastem.detector import Detector, runner_of
 from fastem.estimator import Estimator, Result
-from fastem.experiments.plots import draw_angle_delay, draw_constellations, save_figure
+from fastem.experiments.pictures import draw_angle_delay, draw_constellations
 from fastem.experiments.points import send_data
 from fastem.experiments.results import SweepResult
 from fastem.experiments.sweep import Curve, sweep

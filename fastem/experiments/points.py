@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastem.common import checks
 from fastem.common.checks import Array
 from fastem.detector import Detector
 from fastem.engine.tables.methods import METHODS
@@ -28,7 +29,7 @@ class Settings(NamedTuple):
     """A curve without its prior."""
 
     label: str
-    method: str
+    method: Any  # a name, or the user's function
     selection: str
     n_samples: int
     options: dict[str, Any]
@@ -36,6 +37,44 @@ class Settings(NamedTuple):
     bits_per_symbol: int = 0
     detector: str = "ep"
     rounds: int = 0
+    pilots: str = ""
+    receiver: str = ""
+
+
+class Estimate(NamedTuple):
+    """What a point needs of a method."""
+
+    h: Array
+    err_var: Array | None
+    n_iter: Array
+    converged: Array
+    seconds: float
+
+
+def _ours(r: Array, prior: Any, settings: Settings, receiver: Receiver) -> Estimate:
+    estimator = Estimator(prior, receiver, settings.method, settings.selection, **settings.options)
+    start = time.perf_counter()
+    result = estimator.solve(r, gain=settings.gain)
+    return Estimate(result.h, result.err_var, result.n_iter, result.converged, time.perf_counter() - start)
+
+
+def _theirs(r: Array, shape: tuple[int, ...], settings: Settings, receiver: Receiver, where: str) -> Estimate:
+    """The function gets a copy, since other curves share the observations."""
+    name, own = f"the result of the curve {settings.label!r} {where}", r.copy()
+    start = time.perf_counter()
+    try:
+        found = settings.method(own, receiver)
+    except Exception as error:
+        error.add_note(f"It came from the curve {settings.label!r} {where}.")
+        raise
+    seconds = time.perf_counter() - start
+    parts = (found.h, found.err_var) if isinstance(found, Result) else found if isinstance(found, tuple) else (found,)
+    if found is None or len(parts) not in (1, 2):
+        raise TypeError(f"{name} is {type(found).__name__}; expected h {shape}, or a pair of h and err_var")
+    h, *others = (checks.finite(name, part) for part in parts)
+    if h.shape != shape or h.dtype.kind != "c" or any(part.shape not in (shape, ()) for part in others):
+        raise ValueError(f"{name} is {h.dtype}{h.shape}; expected complex {shape}, and any err_var of that shape")
+    return Estimate(h, np.broadcast_to(others[0], shape) if others else None, np.zeros(1), np.ones(1), seconds)
 
 
 def send_data(h: Array, receiver: Receiver, bits_per_symbol: int, seed: int) -> tuple[Array, Array]:
@@ -53,39 +92,49 @@ def send_data(h: Array, receiver: Receiver, bits_per_symbol: int, seed: int) -> 
 
 
 def _data_columns(
-    h: Array, r: Array, result: Result, prior: Prior, settings: Settings, receiver: Receiver, seed: int
-) -> tuple[Any, ...]:
+    h: Array, r: Array, result: Estimate, prior: Any, settings: Settings, receiver: Receiver, seed: int
+) -> tuple[int, float, float]:
     if not (q := settings.bits_per_symbol):
-        return ()
+        return 0, 0.0, 0.0
     (bits, data), threads = send_data(h, receiver, q, seed), settings.options.get("threads")
     if settings.rounds:
-        llr = Uplink(prior, receiver, q, settings.rounds, threads=threads)(r[: len(bits)], data, gain=settings.gain)
+        own = {
+            name: value for name, value in settings.options.items() if name in ("threads", "dtype", "max_iter", "path")
+        }
+        llr = Uplink(prior, receiver, q, settings.rounds, **own)(r[: len(bits)], data, gain=settings.gain)
     else:
         detector = Detector(receiver, h.shape[-1], q, settings.detector, threads=threads)
-        llr = detector(data, result.h[: len(bits)], result.err_var[: len(bits)])
+        llr = detector(data, result.h[: len(bits)], None if result.err_var is None else result.err_var[: len(bits)])
     return q, bit_error_rate(llr, bits), gmi(llr, bits)
 
 
 def measure(
-    h: Array, prior: Prior, settings: Settings, receiver: Receiver, snr_db: float, seed: int, r: Array | None = None
+    h: Array,
+    prior: Prior | None,
+    settings: Settings,
+    receiver: Receiver,
+    snr_db: float,
+    seed: int,
+    r: Array | None = None,
 ) -> Point:
     """Evaluate one point. The noise depends on the seed alone, so all curves see the same."""
-    label, method, selection, count, options, gain, *_ = settings
-    h, prior = h[:count], prior.first(count * receiver.n_users)
+    label, method, selection, count, *_ = settings
+    h, prior = h[:count], prior and prior.first(count * receiver.n_users)
     r = receiver.observe(h, seed) if r is None else r[:count]
-    estimator = Estimator(prior, receiver, method, selection, **options)
-    start = time.perf_counter()
-    result = estimator.solve(r, gain=gain)
-    seconds = time.perf_counter() - start
+    if callable(method):
+        result, n_components = _theirs(r, h.shape, settings, receiver, f"at {snr_db:g} dB"), 1
+        method = getattr(method, "__name__", "function")
+    else:
+        result = _ours(r, prior, settings, receiver)
+        n_components = getattr(prior, "n_components", 1) if METHODS[method].selects else 1
     nmse, margin = ratio_with_margin_db(energies((result.h - h).reshape(count, -1)), energies(h.reshape(count, -1)))
-    n_components = getattr(prior, "n_components", 1) if METHODS[method].selects else 1
     iterations = float(result.n_iter.mean()), float(1.96 * result.n_iter.std() / np.sqrt(count))
     rated = max(RATED_SAMPLES // (max(receiver.n_pilots, 16) * h.shape[-1]), 1)
     rate, ideal = (sum_rate(known[:rated], h[:rated], receiver, seed + 1) for known in (result.h, h))
     return Point(
         label, method, selection if n_components > 1 else "none", snr_db, receiver.n_pilots, n_components, count,
-        nmse, margin, *iterations, float(result.converged.mean()), 1e6 * seconds / count, receiver.n_users, rate, ideal,
-        *_data_columns(h, r, result, prior, settings, receiver, seed),
+        nmse, margin, *iterations, float(result.converged.mean()), 1e6 * result.seconds / count, receiver.n_users,
+        rate, ideal, *_data_columns(h, r, result, prior, settings, receiver, seed), settings.pilots, settings.receiver,
     )  # fmt: skip
 
 

@@ -5,8 +5,9 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+from fastem.common.figures import save_figure
 from fastem.experiments.claims import Verdict, judge
-from fastem.experiments.plots import draw_curves, save_figure
+from fastem.experiments.plots import draw_curves
 from fastem.experiments.results import SweepResult
 from fastem.experiments.store import digest
 from fastem.experiments.sweep import Curve, sweep
@@ -161,7 +162,7 @@ def reproduce(
         result.to_csv(folder / f"{name}.csv")
         heading = f"{title}, {size.n_test:,} channels\n{_selection_note(result)}"
         for suffix in ("png", "pdf"):
-            save_figure(draw_curves(list(result), x, y, heading, order), folder / f"{name}.{suffix}")
+            save_figure(draw_curves(list(result), x, y, heading, order).item().figure, folder / f"{name}.{suffix}")
         notes.append(f"{name}: {_selection_note(result)}.")
     verdicts = judge(results)
     rows = [f"| {v.claim} | {v.test} | {'yes' if v.holds else '**no**'} | {v.figures} |" for v in verdicts]

@@ -66,7 +66,7 @@ def export(
     for path in stale:
         check_target(path, overwrite)
     built = Object(make(), name, chosen)
-    contents = [built.code(), header(built).encode("ascii")]
+    contents = [built.code, header(built).encode("ascii")]
     if shared:
         with tempfile.TemporaryDirectory() as room:
             contents.append(link(linker, chosen, name, contents[0], Path(room)))

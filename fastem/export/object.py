@@ -1,62 +1,27 @@
 """The object file: the kernels, the tables, and entry points that first test the CPU."""
 
+import re
 from typing import Any
 
 import numba
 import numpy as np
 
+from fastem.export import x86
 from fastem.export.products import Output, Product
+from fastem.export.stack import stack_bytes
 from fastem.export.tables import Constants
 from fastem.export.targets import Target
 from fastem_kernels.entry.self_test import SelfTest
 from fastem_kernels.entry.status import BAD_ARGUMENT, UNSUPPORTED_CPU
 from fastem_kernels.runtime import machine
-from fastem_kernels.runtime.compiler import LOCK, portable_module
+from fastem_kernels.runtime.compiler import exclusive, portable_module
 from fastem_kernels.runtime.memory import ALIGNMENT, Bytes
-from fastem_kernels.runtime.table import TableType, method_signature
+from fastem_kernels.runtime.slot import Slot
+from fastem_kernels.runtime.table import TableType, cells, method_signature
 
 MOST_STACK = 2**16  # that the self-test takes: a thread of musl has twice that
 
-# CPUID takes tens of microseconds in a virtual machine, so a CPU that has passed is remembered.
-CPU_TEST = """
-@passed = private global i8 0
-define private i1 @cpu_serves() #0 {{
-  %mark = load atomic i8, i8* @passed monotonic, align 1
-  %known = icmp ne i8 %mark, 0
-  br i1 %known, label %pass, label %first
-first:
-  %leaf1 = call {{i32, i32, i32, i32}} {cpuid}(i32 1, i32 0)
-  %ecx1 = extractvalue {{i32, i32, i32, i32}} %leaf1, 2
-  %have1 = and i32 %ecx1, {needs[0]}
-  %ok1 = icmp eq i32 %have1, {needs[0]}
-  br i1 %ok1, label %second, label %lacking
-second:
-  %leaf7 = call {{i32, i32, i32, i32}} {cpuid}(i32 7, i32 0)
-  %extended = call {{i32, i32, i32, i32}} {cpuid}(i32 2147483649, i32 0)
-  %xcr = call {{i32, i32}} asm sideeffect "xgetbv", "={{ax}},={{dx}},{{cx}}"(i32 0)
-  %ebx7 = extractvalue {{i32, i32, i32, i32}} %leaf7, 1
-  %ecx8 = extractvalue {{i32, i32, i32, i32}} %extended, 2
-  %state = extractvalue {{i32, i32}} %xcr, 0
-  %have7 = and i32 %ebx7, {needs[1]}
-  %have8 = and i32 %ecx8, {needs[2]}
-  %saved = and i32 %state, {needs[3]}
-  %ok7 = icmp eq i32 %have7, {needs[1]}
-  %ok8 = icmp eq i32 %have8, {needs[2]}
-  %ok9 = icmp eq i32 %saved, {needs[3]}
-  %both = and i1 %ok7, %ok8
-  %all = and i1 %both, %ok9
-  br i1 %all, label %remember, label %lacking
-lacking:
-  ret i1 false
-remember:
-  store atomic i8 1, i8* @passed monotonic, align 1
-  br label %pass
-pass:
-  ret i1 true
-}}
-"""
 ANY_CPU = "define private i1 @cpu_serves() #0 {\n  ret i1 true\n}\n"
-CPUID = 'asm sideeffect "cpuid", "={ax},={bx},={cx},={dx},{ax},{cx}"'
 GUARDED = """
 define i32 @{name}({parameters}) #0 {{
   %control = alloca i32
@@ -81,14 +46,6 @@ run:
   ret i32 %status
 }}
 """
-# Lanes that are discarded may overflow or divide by zero. So the host's traps, rounding and flags are set aside.
-MXCSR = "declare void @llvm.x86.sse.stmxcsr(i8*)\ndeclare void @llvm.x86.sse.ldmxcsr(i8*)\n"
-ENTER = """%word = bitcast i32* %control to i8*
-  call void @llvm.x86.sse.stmxcsr(i8* %word)
-  %hosts = load volatile i32, i32* %control
-  store volatile i32 8064, i32* %control
-  call void @llvm.x86.sse.ldmxcsr(i8* %word)"""
-LEAVE = "store volatile i32 %hosts, i32* %control\n  call void @llvm.x86.sse.ldmxcsr(i8* %word)"
 ON_STACK = """
 define i32 @{name}_self_test() #0 {{
   %room = alloca i8, i64 {size}, align 64
@@ -111,11 +68,22 @@ run:
   ret i32 %status
 }}
 """
-# Windows grows a stack only page by page. Each compiler's library names the routine for that otherwise, so the object
-# has its own: it touches the RAX bytes below the stack pointer, and keeps all registers.
-PROBE = """.text; ___chkstk_ms: pushq %rax; pushq %rcx; leaq 24(%rsp), %rcx
-1: cmpq $4096, %rax; jb 2f; subq $4096, %rcx; testq %rax, (%rcx); subq $4096, %rax; jmp 1b
-2: subq %rax, %rcx; testq %rax, (%rcx); popq %rcx; popq %rax; retq"""
+FACTS = """
+@prior_id = private constant [{length} x i8] c"{prior_id}\\00"
+define i8* @{name}_prior_id() #0 {{
+  ret i8* bitcast ([{length} x i8]* @prior_id to i8*)
+}}
+define i64 @{name}_workspace_bytes() #0 {{
+  ret i64 {room}
+}}
+define i32 @{name}_passes(i64* %workspace) #0 {{
+  %at = getelementptr i64, i64* %workspace, i64 {cell}
+  %wide = load i64, i64* %at
+  %passes = trunc i64 %wide to i32
+  ret i32 %passes
+}}
+"""
+EXPORTED = ("self_test", "self_test_in", "prior_id", "workspace_bytes", "passes")
 
 
 def _kind(value: Any) -> str:
@@ -138,6 +106,8 @@ class Object:
             if isinstance(value, Output):
                 self._outputs[key] = self.self_test_bytes
                 self.self_test_bytes += -(-value.n_bytes // ALIGNMENT) * ALIGNMENT
+        self.prior_id = product.prior.identifier if product.prior else ""
+        self.code, self.stack_bytes = self._assemble()
 
     def _call(self, result: str, arguments: list[str]) -> str:
         subject = self.tables.place(self.product.test.subject)
@@ -172,14 +142,20 @@ class Object:
         """They are compiled for the oldest CPU of the architecture."""
         target, is_x86 = self.target, self.target.architecture == "x86_64"
         common = {"bad_argument": BAD_ARGUMENT, "unsupported": UNSUPPORTED_CPU}
-        guard = common | {"enter": ENTER * is_x86, "leave": LEAVE * is_x86}
+        guard = common | {"enter": x86.ENTER * is_x86, "leave": x86.LEAVE * is_x86}
         parameters = ", ".join(f"{_kind(value)} %{key}" for key, value in self.product.arguments.items())
         attributes = '"target-cpu"="x86-64" "target-features"="+sse2"' * is_x86
         attributes += ' "probe-stack"="inline-asm"' * (is_x86 and target.system == "linux")
         parts = [
-            "".join(f'module asm "{line}"\n' for line in PROBE.splitlines()) * (target.system == "windows"),
-            MXCSR * is_x86,
-            CPU_TEST.format(cpuid=CPUID, needs=target.needs) if target.needs else ANY_CPU,
+            x86.support(target) * is_x86,
+            x86.cpu_test(target.needs) if target.needs else ANY_CPU,
+            FACTS.format(
+                name=self.name,
+                prior_id=self.prior_id,
+                length=len(self.prior_id) + 1,
+                room=self.workspace_bytes,
+                cell=cells(Slot)["n_iter" if self.product.verb == "estimate" else "n_passes"][0],
+            ),
             GUARDED.format(
                 name=f"{self.name}_{self.product.verb}",
                 parameters=f"{parameters}, i8* %workspace",
@@ -192,12 +168,12 @@ class Object:
             (ON_STACK if self.self_test_bytes <= MOST_STACK else IN_STATIC).format(
                 name=self.name, size=self.self_test_bytes
             ),
-            f"attributes #0 = {{ nounwind {attributes} }}\n",
+            f"attributes #0 = {{ nounwind uwtable {attributes} }}\n",
         ]
         return "".join(parts)
 
-    def code(self) -> bytes:
-        """Link, optimise and assemble."""
+    def _assemble(self) -> tuple[bytes, int]:
+        """Link and optimise. Returns the object and its stack. Each function gets unwind data."""
         kinds = ", ".join(_kind(value).replace("i32", "i64") for value in self.product.arguments.values())
         typed, entries = {self._kernel: f"i8*, i8*, {kinds}", self._judge: "i8*, i8*"}, self._entry_points()
         declared = [
@@ -207,8 +183,16 @@ class Object:
         tables = "\n".join(self.tables.lines)
         for symbol, parameters in typed.items():
             tables = tables.replace(f"void ()* @{symbol}", f"i64 ({parameters})* @{symbol}")
-        texts = ["\n".join([*declared, tables, entries]), *self.tables.functions.values()]
-        exported = [f"{self.name}_{verb}" for verb in (self.product.verb, "self_test", "self_test_in")]
-        with LOCK:
+        kernels = [
+            re.sub(rf"(?m)^define .*@{symbol}\(.*\)", r"\g<0> uwtable", text, count=1)
+            for symbol, text in self.tables.functions.items()
+        ]
+        kept = [x86.PROBE, *(f"{self.name}_{verb}" for verb in (self.product.verb, *EXPORTED))]
+        with exclusive():
             target = machine.target_machine(self.target.triple, self.target.cpu, "")
-            return bytes(target.emit_object(machine.optimised(machine.linked(texts, exported, target), target)))
+            module = machine.linked(["\n".join([*declared, tables, entries]), *kernels], kept, target)
+            machine.optimised(module, target)
+            if self.target.system == "windows":
+                module.get_function(x86.PROBE).linkage = "internal"
+            assembly = target.emit_assembly(module.clone())
+            return bytes(target.emit_object(module)), stack_bytes(assembly, f"{self.name}_self_test")

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -106,4 +107,5 @@ def open_array(path: Path, variable: Variable, layout: Layout) -> Capture:
             count, p, n, lambda a, b: _flat(values, [antennas], a * each, b * each).reshape(-1, p, n), *facts
         )
     count = math.prod(shape) // (shape[pilots] * shape[antennas])
-    return Capture(count, shape[pilots], shape[antennas], lambda a, b: _flat(values, [pilots, antennas], a, b), *facts)
+    lead = tuple(length for i, length in enumerate(shape) if length > 1 and i not in (pilots, antennas))
+    return Capture(count, shape[pilots], shape[antennas], partial(_flat, values, [pilots, antennas]), *facts, lead=lead)

@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from fastem.common import checks
 from fastem.common.checks import Array
 from fastem.model.receiver import unpack_bits
 
+Part = TypeVar("Part")
 SAME_RATE = 1e-7  # a difference that rounding to float32 explains
 
 
@@ -27,6 +28,8 @@ class Capture:
     itemsize: int = 8  # of a complex sample
     logical: bool = False  # whether the parts are False and True
     rate: float | None = None  # in samples a second, if the file says
+    channel: int | None = None  # the number of its first antenna, if the file says
+    lead: tuple[int, ...] = ()  # the lengths above 1 of an array's axes that count the observations
 
     def samples(self, start: int, stop: int) -> Array:
         """As `read`, with bits unpacked."""
@@ -93,7 +96,9 @@ def in_sequence(what: Any, parts: Sequence[Capture]) -> Capture:
         )
 
     first, itemsize = parts[0], max(part.itemsize for part in parts)
-    return Capture(starts[-1], first.n_pilots, first.n_antennas, read, itemsize, first.logical, first.rate)
+    return Capture(
+        starts[-1], first.n_pilots, first.n_antennas, read, itemsize, first.logical, first.rate, first.channel
+    )
 
 
 def check_rates(what: Any, rates: Sequence[float | None]) -> None:
@@ -106,12 +111,40 @@ def check_rates(what: Any, rates: Sequence[float | None]) -> None:
         )
 
 
+def in_channel_order(what: Any, parts: Sequence[Part], numbers: Sequence[int | None]) -> list[Part]:
+    """The recordings of an array's antennas, by the numbers that they state."""
+    if len(parts) == 1 or not (stated := [number for number in numbers if number is not None]):
+        return list(parts)
+    if len(set(stated)) < len(parts):
+        warnings.warn(f"{what}: spatial:channel_index is missing or repeated, so the listed order holds", stacklevel=2)
+        return list(parts)
+    return [parts[i] for i in np.argsort(stated)]
+
+
+def with_axis_last(capture: Capture, axis: int) -> Capture:
+    """The observations of an array, in the order in which this one of its `lead` axes runs fastest."""
+    lead = capture.lead
+    if axis == len(lead) - 1:
+        return capture
+    moved = (*lead[:axis], *lead[axis + 1 :], lead[axis])
+
+    def read(start: int, stop: int) -> Array:
+        *others, last = np.unravel_index(np.arange(start, stop), moved)
+        places = np.ravel_multi_index((*others[:axis], last, *others[axis:]), lead)
+        runs = np.split(ordered := np.sort(places), np.flatnonzero(np.diff(ordered) > 1) + 1)
+        found = np.concatenate([capture.read(int(run[0]), int(run[-1]) + 1) for run in runs])
+        return found[np.searchsorted(ordered, places)]
+
+    return replace(capture, read=read, lead=moved)
+
+
 def side_by_side(what: Any, parts: Sequence[Capture], layout: Layout) -> Capture:
     """The captures of single antennas, or of groups of them, as one."""
     counts, n = sorted({part.count for part in parts}), sum(part.n_antennas for part in parts)
     if n != (layout.n_antennas or n) or len({part.n_pilots for part in parts}) > 1:
         raise ValueError(f"{what} holds {n} antennas; expected {layout.n_antennas or n}, with the same pilots in each")
     check_rates(what, [part.rate for part in parts])
+    parts = in_channel_order(what, parts, [part.channel for part in parts])
     if len(counts) > 1:
         lengths = f"the antennas of {what} hold from {counts[0]} to {counts[-1]} observations"
         if not layout.drop_tail:
@@ -121,7 +154,8 @@ def side_by_side(what: Any, parts: Sequence[Capture], layout: Layout) -> Capture
     def read(start: int, stop: int) -> Array:
         return np.concatenate([part.samples(start, stop) for part in parts], axis=2)
 
-    return Capture(counts[0], parts[0].n_pilots, n, read, max(part.itemsize for part in parts), parts[0].logical)
+    itemsize, lead = max(part.itemsize for part in parts), parts[0].lead if len(counts) == 1 else ()
+    return Capture(counts[0], parts[0].n_pilots, n, read, itemsize, parts[0].logical, lead=lead)
 
 
 def without_prefix(what: Any, capture: Capture, length: int) -> Capture:

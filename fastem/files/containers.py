@@ -1,28 +1,22 @@
 """List the variables of a file, by its format. No pickle is ever loaded."""
 
-import math
 import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
 from pathlib import Path
 
-import numpy as np
-
 from fastem.common import checks
-from fastem.common.checks import Array
 from fastem.common.choices import CSV_LAYOUTS, MAX_BYTES
-from fastem.files import matlab
-from fastem.files.text import read_table
-from fastem.files.variables import UnreadableError, Variable, in_memory, unreadable
-from fastem.storage.npz import npy_header, read_member, refuse_lfs_pointer
+from fastem.files import matlab, numpy
+from fastem.files.text import Real, read_table
+from fastem.files.variables import UnreadableError, Variable, in_memory
+from fastem.storage.causes import raise_system_error
+from fastem.storage.npz import refuse_lfs_pointer
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", *TEXT_SUFFIXES)
-PICKLED = "holds Python objects, which would need pickle; expected a numeric array"
-FIELDS = "has the fields {}; expected plain numbers"
 SAVE = "save the array as .npy or .mat"
 FOREIGN = {
     rb"\x80[\x02-\x05]\x8a\x0al\xfc\x9c|.{8}\{.*\"data_offsets\"": f"a PyTorch file; in PyTorch, {SAVE}",
@@ -42,42 +36,7 @@ class Reading:
     max_bytes: float = MAX_BYTES
     csv_layout: str | None = None
     variable: str | Sequence[str] | None = None  # lets other cells and structs stay unread
-    real: bool = False  # whether real columns of text may stay real
-
-
-def _npy(path: Path) -> list[Variable]:
-    with path.open("rb") as file:
-        shape, dtype = npy_header(file)
-        missing = file.tell() + math.prod(shape) * dtype.itemsize - path.stat().st_size
-    if dtype.hasobject:
-        raise UnreadableError(f"it {PICKLED}")
-    if dtype.names:
-        raise UnreadableError(f"it {FIELDS.format(dtype.names)}")
-
-    def read(index: tuple[slice, ...]) -> Array:
-        if missing > 0:
-            raise UnreadableError(f"it is cut short by {missing} bytes; expected {dtype}{shape}")
-        return in_memory("", np.load(path, mmap_mode="r" if math.prod(shape) else None)).read(index)
-
-    return [Variable(path.stem, shape, dtype, read, streams=True, maps=True)]
-
-
-def _npz(archive: zipfile.ZipFile) -> list[Variable]:
-    variables, load = [], lru_cache(2)(partial(read_member, archive))
-
-    def read(info: zipfile.ZipInfo, index: tuple[slice, ...]) -> Array:
-        return load(info)[index]
-
-    for info in archive.infolist():
-        if info.filename.endswith(".npy"):
-            with archive.open(info) as file:
-                name, (shape, dtype) = info.filename.removesuffix(".npy"), npy_header(file)
-            obstacle = PICKLED if dtype.hasobject else FIELDS.format(dtype.names) if dtype.names else ""
-            whole = Variable(name, shape, dtype, partial(read, info))
-            variables.append(unreadable(name, info.file_size // 8, obstacle) if obstacle else whole)
-    if not variables and archive.namelist():
-        raise UnreadableError("it is a zip archive with no NumPy array; unpack it first")
-    return variables
+    real: Real = Real.NEVER
 
 
 @contextmanager
@@ -112,14 +71,14 @@ def _readers(path: Path, reading: Reading) -> Iterator[list[Variable]]:
     container, is_text = container_of(magic), path.suffix.lower() in TEXT_SUFFIXES
     octave = re.search(rb"^# name: .*\s+# type: (.*)|^Octave-1-", magic, re.MULTILINE)
     if container == "NumPy":
-        yield _npy(path)
+        yield numpy.npy(path)
     elif container == "zip":
         with zipfile.ZipFile(path) as archive:
             if any(name.startswith("xl/") for name in archive.namelist()):
                 raise UnreadableError("it is an Excel workbook; save its sheet as CSV")
             if any(name.endswith("/data.pkl") for name in archive.namelist()):
                 raise UnreadableError(f"it is a PyTorch file, whose pickle is never loaded; in PyTorch, {SAVE}")
-            yield _npz(archive)
+            yield numpy.npz(archive)
     elif container == "HDF5" or h5py.is_hdf5(path):
         with _hdf5(path, magic.startswith(b"MATLAB"), reading.max_bytes) as variables:
             yield variables
@@ -153,6 +112,7 @@ def explained(path: Path) -> Iterator[None]:
     except MemoryError:
         raise MemoryError(f"cannot read {path}: this machine has too little memory for it") from None
     except Exception as error:
+        raise_system_error(error, path)
         raise ValueError(f"cannot read {path}: it is damaged or cut short; copy or save it again") from error
 
 

@@ -2,6 +2,7 @@
 
 import math
 import struct
+import warnings
 import zlib
 from collections.abc import Iterator
 from functools import cache, partial
@@ -90,12 +91,22 @@ def _nested(name: str, value: Any) -> Iterator[Variable]:
         yield in_memory(name, value)
 
 
-def _load(path: Path, name: str) -> Array:
+def _load(path: Path, name: str, classes: bool = False) -> Array:
     from scipy.io import loadmat
 
     with path.open("rb") as file:  # a name would get ".mat" appended
-        array: Array = loadmat(file, variable_names=[name])[name]
+        array: Array = loadmat(file, variable_names=[name], mat_dtype=classes)[name]
     return array
+
+
+def _members(path: Path, name: str) -> list[Variable]:
+    """SciPy gives either the stored types, where a logical is a byte, or the classes without imaginary parts."""
+    members = list(_nested(name, _load(path, name)))
+    if not any(member.dtype.kind in "iu" for member in members):
+        return members
+    with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
+        classed = _nested(name, _load(path, name, True))
+    return [b if a.dtype.kind in "iu" else a for a, b in zip(members, classed, strict=True)]
 
 
 def _lazy(path: Path, header: Header) -> Variable:
@@ -143,7 +154,7 @@ def version_5(path: Path, max_bytes: float, roots: set[str]) -> Iterator[Variabl
             total += _loaded_size(memoryview(data), order)
             check_size(f"{name!r} in {path}", total, max_bytes)
             del data
-            yield from _nested(name, _load(path, name))
+            yield from _members(path, name)
 
 
 def version_4(path: Path, max_bytes: float) -> Iterator[Variable]:

@@ -29,7 +29,7 @@ def check_bits(what: Any, values: Array) -> None:
     if values.size >= 64 and values.max() <= 1:
         raise ValueError(
             f"{what} holds only the bytes 0 and 1, so its bits are not packed; read them as codes, with offset=-0.5 "
-            "(--offset -0.5) and, for a raw file, raw='uint8' (--raw uint8)"
+            "(--code-offset -0.5) and, for a raw file, raw='uint8' (--raw uint8)"
         )
 
 

@@ -12,7 +12,8 @@ import warnings
 import zipfile
 from bisect import bisect_right
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from functools import partial
 from itertools import accumulate
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple, cast
@@ -21,15 +22,16 @@ import numpy as np
 
 from fastem.common import checks
 from fastem.common.checks import Array, check_size
-from fastem.files.capture import Capture, Layout, check_rates, in_sequence
+from fastem.files.capture import Capture, Layout, check_rates, in_channel_order, in_sequence
 from fastem.files.containers import explained
 from fastem.files.raw import as_samples
+from fastem.files.stamps import Stamp, check_stamps, read_stamp
 from fastem.files.variables import UnreadableError, natural
 from fastem.storage.npz import is_lfs_pointer, refuse_lfs_pointer
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 COUNTS = {f"core:{name}": 0 for name in ("offset", "sample_start", "global_index", "header_bytes", "trailing_bytes")}
-COUNTS["core:num_channels"] = 1
+COUNTS |= {"core:num_channels": 1, "spatial:channel_index": 0}
 
 
 def _with_numbers(entries: dict[str, Any]) -> dict[str, Any]:
@@ -50,7 +52,8 @@ class Folder:
 
     def __init__(self, path: Path, stack: ExitStack, max_bytes: float) -> None:
         self.stack, self.max_bytes, self.sizes = stack, max_bytes, dict[str, int]()
-        self._open: Callable[[str], Any] = lambda name: Path(name).open("rb")  # noqa: SIM115
+        self._open: Callable[[str], Any]
+        self._members: dict[str, IO[bytes]] = {}
         self.archived = path.suffix.lower() not in (META, DATA, COLLECTION)
         if self.archived and path.suffix.lower() == ".zip":
             packed = stack.enter_context(zipfile.ZipFile(path))
@@ -59,21 +62,29 @@ class Folder:
             archive = stack.enter_context(tarfile.open(path))  # noqa: SIM115
             self.sizes, self._open = {info.name: info.size for info in archive if info.isfile()}, archive.extractfile
 
-    def open(self, name: str) -> tuple[IO[bytes], int]:
-        """A file and its size."""
+    def open(self, name: str) -> AbstractContextManager[IO[bytes]]:
+        """A file, which is closed after each use, as an array has many. An archive's members keep their place."""
+        if not self.archived:
+            return Path(name).open("rb")
+        if name not in self._members:
+            self._members[name] = self.stack.enter_context(self._open(name))
+        return nullcontext(self._members[name])
+
+    def size(self, name: str) -> int:
+        """Of a file that must be there."""
         if not (name in self.sizes if self.archived else Path(name).is_file()):
             raise UnreadableError(f"its file {PurePosixPath(name).name} is missing; expected it beside the metadata")
-        size = self.sizes[name] if self.archived else Path(name).stat().st_size
         if not self.archived and is_lfs_pointer(Path(name)):
             raise UnreadableError(f"its file {name} is a Git LFS pointer; fetch the data with 'git lfs pull'")
-        return self.stack.enter_context(self._open(name)), size
+        return self.sizes[name] if self.archived else Path(name).stat().st_size
 
     def metadata(self, name: str) -> Any:
         """The content of a JSON file."""
-        file, size = self.open(name)
-        check_size(name, size, self.max_bytes)
+        check_size(name, self.size(name), self.max_bytes)
         try:
-            return json.loads(file.read(), object_hook=_with_numbers)
+            with self.open(name) as file:
+                file.seek(0)
+                return json.loads(file.read(), object_hook=_with_numbers)
         except json.JSONDecodeError as error:
             raise UnreadableError(f"{PurePosixPath(name).name} is not valid JSON at line {error.lineno}") from None
 
@@ -106,10 +117,12 @@ class Recording:
         self.dtype = np.dtype(f"{'>' if datatype.endswith('_be') else '<'}{datatype[1]}{size}")
         self.middle = (2 ** (8 * size) - 1) / 2 * (datatype[1] == "u")
         dataset = PurePosixPath(info.get("core:dataset") or self.name.removesuffix(META) + DATA).name
-        self.file, total = folder.open(name.removesuffix(self.name) + dataset)
-        checksum, source = info.get("core:sha512"), cast(Any, self.file)
-        if checksum and hashlib.file_digest(source, "sha512").hexdigest() != checksum.lower():
-            raise UnreadableError(f"{dataset} does not match its checksum; copy it again")
+        self.open, total = partial(folder.open, data := name.removesuffix(self.name) + dataset), folder.size(data)
+        if checksum := info.get("core:sha512"):
+            with self.open() as file:
+                if hashlib.file_digest(cast(Any, file), "sha512").hexdigest() != checksum.lower():
+                    raise UnreadableError(f"{dataset} does not match its checksum; copy it again")
+        self.channel, self.stamps = info.get("spatial:channel_index"), list[Stamp]()
         self.stride, self.offset = 2 * size * self.n, info.get("core:offset", 0)
         self.runs = self._runs(meta.get("captures") or [], total - info.get("core:trailing_bytes", 0))
 
@@ -129,6 +142,8 @@ class Recording:
                     f"the data of {self.name} are cut short, or do not hold {self.n} channels of its datatype"
                 )
             runs.append(Run(capture.get("core:global_index", last.time + last.length), count, position))
+            if self.rate and (stamp := read_stamp(capture.get("core:datetime"), runs[-1].time, self.rate)):
+                self.stamps += [stamp] * ("core:global_index" not in capture)
             if runs[-1].time < last.time + last.length:
                 raise UnreadableError(f"core:global_index falls in {self.name}; expected captures in the order of time")
         return [run for run in runs if run.length]
@@ -145,10 +160,11 @@ class Recording:
         """The samples (time, channels) of a stretch with no gap. Unsigned codes are centred."""
         data = bytearray()
         first, last = (bisect_right(self.runs, time, key=lambda run: run.time) for time in (start, stop))
-        for run in self.runs[max(first - 1, 0) : last]:
-            if (count := min(stop, run.time + run.length) - max(start, run.time)) > 0:
-                self.file.seek(run.position + max(start - run.time, 0) * self.stride)
-                data += self.file.read(count * self.stride)
+        with self.open() as file:
+            for run in self.runs[max(first - 1, 0) : last]:
+                if (count := min(stop, run.time + run.length) - max(start, run.time)) > 0:
+                    file.seek(run.position + max(start - run.time, 0) * self.stride)
+                    data += file.read(count * self.stride)
         samples = as_samples(np.frombuffer(data, self.dtype)).reshape(-1, self.n)
         return samples - self.middle * (1 + 1j) if self.middle else samples
 
@@ -168,6 +184,8 @@ def _together(path: Path, recordings: list[Recording], layout: Layout) -> Captur
     if p is None:
         raise ValueError(f"{path} does not tell how many samples make an observation; expected n_pilots= (--pilots)")
     check_rates(path, [recording.rate for recording in recordings])
+    check_stamps(path, [recording.stamps for recording in recordings], p)
+    recordings = in_channel_order(path, recordings, [recording.channel for recording in recordings])
     spans = _shared_spans(recordings)
     if len(spans) <= 1:
         layout.whole(path, sum(b - a for a, b in spans), p, "samples")
@@ -178,7 +196,7 @@ def _together(path: Path, recordings: list[Recording], layout: Layout) -> Captur
         def read(start: int, stop: int) -> Array:
             return np.hstack([r.read(first + start * p, first + stop * p) for r in recordings]).reshape(-1, p, n)
 
-        return Capture(count, p, n, read, itemsize, rate=recordings[0].rate)
+        return Capture(count, p, n, read, itemsize, rate=recordings[0].rate, channel=recordings[0].channel)
 
     starts = [a + (origin - a) % p for a, _ in spans]
     parts = [part(a, (b - a) // p) for a, (_, b) in zip(starts, spans, strict=True) if b - a >= p]

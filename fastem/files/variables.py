@@ -150,7 +150,8 @@ def list_families(variables: Sequence[Variable]) -> dict[str, list[Variable]]:
 
 def _named(variables: Sequence[Variable], name: str) -> dict[str, list[Variable]]:
     name = name.strip().strip("/")
-    if exact := [v for v in variables if v.name == name]:
+    stored = name.replace("/value/", ".").removesuffix("/value")  # as HDF5 itself names a variable of Octave's
+    if exact := [v for v in variables if v.name == name] or [v for v in variables if v.name == stored]:
         return {name: exact}
     pattern = re.sub(r"(\\[{(])(?:[a-z:]|\\\*)(\\[})])", r"\1\\d+\2", re.escape(name))
     for whole in (pattern, re.escape(name).replace(r"\{i\}", r"\d+")):  # cells, or numbered names
@@ -159,7 +160,9 @@ def _named(variables: Sequence[Variable], name: str) -> dict[str, list[Variable]
     return _families(v for v in variables if re.fullmatch(f".*[./]{pattern}", v.name))
 
 
-def check_rivals(path: Any, variables: Sequence[Variable], chosen: Sequence[Variable]) -> None:
+def check_rivals(
+    path: Any, variables: Sequence[Variable], chosen: Sequence[Variable], remedy: str = "variable= (--variable)"
+) -> None:
     """Name the arrays that cannot be read, and refuse a guess that may only stand in for one of them."""
     if not (rivals := [v for v in variables if v.obstacle]):
         return
@@ -168,7 +171,7 @@ def check_rivals(path: Any, variables: Sequence[Variable], chosen: Sequence[Vari
     if not chosen:
         raise ValueError(f"cannot read {path}: {note}")
     if any(v.shape[0] >= size if v.shape else not sure for v in rivals):
-        raise ValueError(f"cannot read {path}: {note}. If {chosen[0].name!r} is meant, pass variable= (--variable)")
+        raise ValueError(f"cannot read {path}: {note}. If {chosen[0].name!r} is meant, pass {remedy}")
     warnings.warn(f"{path}: {chosen[0].name!r} is read, but {note}", stacklevel=2)
 
 

@@ -1,8 +1,6 @@
 """Write results."""
 
 import re
-import tempfile
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, cast
 
@@ -10,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastem.common import checks
-from fastem.common.checks import Array
 from fastem.storage.atomic import PathLike, check_target, replacing
 from fastem.storage.npz import write_members
 
@@ -24,7 +21,8 @@ def check_output(path: PathLike, overwrite: bool) -> Path:
     return check_target(path, overwrite)
 
 
-def _check_content(target: Path, sizes: list[int]) -> None:
+def check_content(target: Path, sizes: list[int]) -> None:
+    """Fail if the format cannot hold arrays of these bytes."""
     if target.suffix.lower() == ".npy" and len(sizes) != 1:
         raise ValueError(f"{target} would hold {len(sizes)} arrays; expected one for .npy, or use .npz or .mat")
     if target.suffix.lower() == ".mat" and max(sizes, default=0) > MAX_MATLAB_BYTES:
@@ -48,7 +46,7 @@ def save_arrays(path: PathLike | None = None, /, *, overwrite: bool = False, **a
     values: dict[str, Any] = {name: checks.as_array(name, array) for name, array in arrays.items()}
     if objects := [name for name, array in values.items() if array.dtype.hasobject]:
         raise TypeError(f"{objects[0]} holds Python objects; expected numbers")
-    _check_content(target, [array.nbytes for array in values.values()])
+    check_content(target, [array.nbytes for array in values.values()])
     with replacing(target, overwrite) as temporary, temporary.open("wb") as file:
         if target.suffix.lower() == ".npy":
             np.save(file, *values.values())
@@ -58,22 +56,3 @@ def save_arrays(path: PathLike | None = None, /, *, overwrite: bool = False, **a
             from scipy.io import savemat
 
             savemat(file, values, oned_as="column")
-
-
-def save_chunks(path: PathLike, count: int, chunks: Iterable[dict[str, Array]], overwrite: bool) -> None:
-    """As `save_arrays`, for `count` rows that come in chunks and may not fit in memory."""
-    target, first = check_output(path, overwrite), dict[str, Array]()
-    with tempfile.TemporaryDirectory(prefix=".fastem-", dir=target.parent) as folder:
-        for chunk in chunks:
-            if not first:
-                first = chunk
-                _check_content(target, [rows[:1].nbytes * count for rows in chunk.values()])
-            for name, rows in chunk.items():
-                with Path(folder, name).open("ab") as file:
-                    file.write(rows.tobytes())
-        arrays: Any = {
-            name: np.memmap(Path(folder, name), rows.dtype, "r", shape=(count, *rows.shape[1:]))
-            for name, rows in first.items()
-        }
-        save_arrays(target, overwrite=overwrite, **arrays)
-        arrays.clear()  # Windows cannot remove a mapped file

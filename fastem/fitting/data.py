@@ -83,8 +83,7 @@ class Channels:
         self, h: Any, gain: ArrayLike | None = None, path_loss: Choice = "auto", *, quiet: bool = False
     ) -> None:
         check_choice(path_loss)
-        self.distributed = hasattr(h, "__dask_graph__")
-        array: Any = h if self.distributed else checks.as_array("h", h)
+        self.distributed, array = checks.is_lazy(h), checks.lazy_or_array("h", h)
         if array.dtype.kind != "c":
             raise TypeError(f"h has dtype {array.dtype}; expected complex channels (T, N)")
         if array.ndim != 2 or not array.size > 0:

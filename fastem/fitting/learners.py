@@ -7,7 +7,7 @@ import numpy as np
 
 from fastem.common.checks import Array
 from fastem.common.threads import spans
-from fastem.fitting.statistics import ScatterStep, SpectrumStep, Statistics
+from fastem.fitting.statistics import FactorStep, ScatterStep, SpectrumStep, Statistics
 from fastem.fitting.toeplitz import diagonal_tails, linear_ratios
 from fastem.model import lags
 from fastem.model.lags import Shape
@@ -24,6 +24,7 @@ CAUTION = 3.0  # EM picks a component's samples to look unlike the others, which
 # The plain share minimises the squared error of C, but it fills the empty directions that an
 # estimator gains most from. Its power leaves well-fed components alone.
 STEEPNESS = 4
+OVERSAMPLING, POWER_STEPS = 8, 2  # of a subspace iteration, which goes on from the last pass's subspace
 SETTLING = 6  # steps of the Toeplitz fit that follow a large change
 
 
@@ -63,9 +64,13 @@ class Learner(ABC):
             self.splits += 1
         return Statistics(counts, moments, statistics.log_likelihood)
 
+    def directions(self, moment: Array) -> tuple[Array, Array]:
+        """Eigenvalues and vectors, with the two strongest last."""
+        return np.linalg.eigh(moment)
+
     def tilt(self, moment: Array, rng: np.random.Generator) -> Array:
         """A change that keeps the moment positive with either sign: it mixes the two strongest directions."""
-        values, vectors = np.linalg.eigh(moment)
+        values, vectors = self.directions(moment)
         first, second = (vectors * np.sqrt(np.maximum(values, 0))).T[[-1, -min(2, self.n)]]
         cross = 0.4 * np.exp(2j * np.pi * rng.random()) * np.outer(first, second.conj())
         return cross + cross.conj().T
@@ -200,18 +205,39 @@ class FactorLearner(FullLearner):
 
     def __init__(self, shape: Shape, rank: int) -> None:
         super().__init__(shape)
-        self.rank = rank
+        self.rank, self.size = rank, rank + OVERSAMPLING
+        self.basis: Array | None = None  # where the search for each component's eigenvectors starts
+        if not Factored.prefers_dense(shape, rank):
+            self.step = FactorStep
+
+    def leading(self, matrices: Array, scale: Array, start: Array | None) -> tuple[Array, Array]:
+        """The largest eigenpairs of diag(1/scale) M diag(1/scale), rising. Subspace iteration takes O(N²) for each."""
+        if self.n <= 4 * self.size:
+            values, vectors = np.linalg.eigh(matrices / (scale * scale.swapaxes(1, 2)))
+            return values[:, -self.size :], vectors[:, :, -self.size :]
+        basis = np.random.default_rng(0).standard_normal((self.n, self.size)) if start is None else start
+        product = matrices @ (basis / scale) / scale
+        for _ in range(POWER_STEPS * (1 + (start is None))):
+            basis = np.linalg.qr(product)[0]
+            product = matrices @ (basis / scale) / scale
+        values, vectors = np.linalg.eigh(basis.conj().swapaxes(1, 2) @ product)
+        return values, basis @ vectors
+
+    def directions(self, moment: Array) -> tuple[Array, Array]:
+        values, vectors = self.leading(moment[None], np.ones((1, self.n, 1)), None)
+        return values[0], vectors[0]
 
     def fit(self, samples: Array, white: Array, settle: bool) -> Covariances:
+        diagonals = np.einsum("knn->kn", samples).real
         if self.carried is None:
-            rest = np.linalg.eigvalsh(samples)[:, : max(self.n - self.rank, 1)].mean(axis=1)
+            values, self.basis = self.leading(samples, np.ones((len(samples), self.n, 1)), None)
+            strong = min(self.rank, self.n - 1)
+            rest = (diagonals.sum(axis=1) - values[:, ::-1][:, :strong].sum(axis=1)) / (self.n - strong)
             self.carried = np.maximum(rest, white)[:, None] * np.ones(self.n)
         scale = np.sqrt(self.carried)[:, :, None]
-        values, vectors = np.linalg.eigh(samples / (scale * scale.swapaxes(1, 2)))
-        loadings = scale * (vectors * np.sqrt(np.maximum(values - 1, 0))[:, None])[:, :, : -self.rank - 1 : -1]
-        self.carried = np.maximum(
-            np.einsum("knn->kn", samples).real - np.sum(abs(loadings) ** 2, axis=2), white[:, None]
-        )
+        values, self.basis = self.leading(samples, scale, self.basis)
+        loadings = scale * (self.basis * np.sqrt(np.maximum(values - 1, 0))[:, None])[:, :, : -self.rank - 1 : -1]
+        self.carried = np.maximum(diagonals - np.sum(abs(loadings) ** 2, axis=2), white[:, None])
         return Factored(self.shape, loadings, self.carried)
 
 

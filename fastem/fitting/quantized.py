@@ -103,7 +103,10 @@ def fit_gmm_quantized(
     checks.instance("receiver", receiver, Receiver, "a Receiver")
     power = None if power is None else checks.positive("power", power)
     if receiver.row_shape:
-        raise ValueError("receiver has users or taps; expected a vector of pilots, or fit_gmm on estimated channels")
+        raise ValueError(
+            f"receiver has {'taps' if receiver.n_taps else 'users'}; expected one user and no taps. Estimate the "
+            f"channels with a white_prior, and give them to {'fit_wideband' if receiver.n_taps else 'fit_gmm'}"
+        )
     if receiver.n_antennas and (
         receiver.offsets(receiver.n_antennas).any() or (receiver.responses(receiver.n_antennas) != 1).any()
     ):

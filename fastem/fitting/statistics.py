@@ -10,7 +10,7 @@ from fastem.common.checks import Array
 from fastem.common.threads import parallel_map, spans
 from fastem.fitting.transforms import power_spectra
 from fastem.model.lags import Shape
-from fastem.priors.covariance import Circulant, Covariances
+from fastem.priors.covariance import Circulant, Covariances, Factored
 from fastem_kernels.numerics import layout
 from fastem_kernels.numerics.algebra import COLUMN, padded
 from fastem_kernels.runtime.image import Image
@@ -151,6 +151,30 @@ class ScatterStep:
             scatter(_interleaved(rows, 1.0), np.ascontiguousarray(members, float), rows.shape[1]),
             -np.inf,
         )
+
+
+class FactorStep(ScatterStep):
+    """For a low rank. With V = Ψ^(−1/2) W and I + VᴴV = L Lᴴ, xᴴC⁻¹x = ‖u‖² − ‖L⁻¹Vᴴu‖² for u = Ψ^(−1/2) x."""
+
+    def __init__(self, weights: Array, covariances: Covariances, scale: float, threads: int) -> None:
+        assert isinstance(covariances, Factored)
+        self.n, self.scale, self.threads, noise = covariances.n, scale, threads, covariances.diagonals
+        weighted = (covariances.loadings / noise[:, :, None]).conj().swapaxes(1, 2)
+        roots = np.linalg.cholesky(np.eye(covariances.rank) + weighted @ covariances.loadings)
+        self.projections, self.slopes = np.linalg.solve(roots, weighted).reshape(-1, self.n).T, -1 / noise.T
+        determinants = np.log(np.pi * noise).sum(axis=1) + 2 * np.log(np.einsum("kii->ki", roots).real).sum(axis=1)
+        self.offsets = np.log(weights) - determinants
+
+    def __call__(self, position: int, rows: Array) -> Statistics:
+        x, count = _interleaved(rows, self.scale), len(self.offsets)
+        scores = _blank_scores(len(x), count)
+        for start, stop in spans(len(x), BLOCK):
+            block = x[start:stop, : self.n].astype(complex)
+            along = (block @ self.projections).view(float).reshape(len(block), count, -1)
+            explained = np.einsum("tki,tki->tk", along, along)
+            scores[start:stop, :count] = abs(block) ** 2 @ self.slopes + explained + self.offsets
+        likelihood, weights = _normalise(scores, count), np.ascontiguousarray(scores[:, :count].T)
+        return Statistics(weights.sum(axis=1), scatter(x, weights, self.n, self.threads), likelihood)
 
 
 class SpectrumStep:

@@ -44,7 +44,7 @@ class Taps(Channels):
     is_shaped = True
 
     def __init__(self, taps: Any, gain: ArrayLike | None, path_loss: Choice) -> None:
-        array = taps if hasattr(taps, "__dask_graph__") else checks.as_array("taps", taps)
+        array = checks.lazy_or_array("taps", taps)
         if array.ndim != 3 or not array.size > 0 or array.dtype.kind != "c":
             raise ValueError(f"taps is {array.dtype}{array.shape}; expected complex (T, L, N): samples, taps, antennas")
         super().__init__(array.reshape(len(array), -1), gain, path_loss)

@@ -12,6 +12,7 @@
 #ifndef FASTEM_H
 #define FASTEM_H
 
+#include <stddef.h>
 #include <stdint.h>
 
 #ifdef __cplusplus
@@ -70,6 +71,14 @@ typedef int32_t (*fastem_estimate_fn)(
  * NULL is Python's default: inferred under a prior with path loss, and else 1. */
 typedef int32_t (*fastem_estimate_gains_fn)(const void *context, const void *r, int32_t layout, double noise_var,
                                             const double *gain, void *h, void *err_var, void *workspace);
+
+/* The passes over the samples of the last call on this workspace that returned a positive status: Python's n_iter. */
+static inline int32_t fastem_passes(const void *workspace) {
+    int64_t passes;
+    size_t i;
+    for (i = 0; i < sizeof passes; i++) ((unsigned char *)&passes)[i] = ((const unsigned char *)workspace)[i];
+    return (int32_t)passes;
+}
 
 #ifdef __cplusplus
 }

@@ -1,7 +1,8 @@
 """What an estimator needs from a prior."""
 
+import hashlib
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import scipy  # its subpackages load on first use
@@ -17,6 +18,9 @@ from fastem.storage.atomic import PathLike
 from fastem_kernels.selection.base import Selection
 from fastem_kernels.structure.base import Structure
 from fastem_kernels.structure.root import Root
+
+if TYPE_CHECKING:
+    from fastem.priors.mixture import GaussianMixture
 
 FORMAT = Format("a prior", 2, "expected a file from prior.save or 'fastem fit'")
 
@@ -126,6 +130,18 @@ class Prior(Description):
     @abstractmethod
     def n_parameters(self) -> int:
         """The real numbers that describe the prior."""
+
+    @property
+    def identifier(self) -> str:
+        """16 hexadecimal digits that tell priors apart. Saving and loading keep them, and an export states them."""
+        digest = hashlib.sha256(f"{self.kind}{self._shape}".encode())
+        for name, values in sorted(self.stored_arrays().items()):
+            digest.update(name.encode() + np.ascontiguousarray(values).tobytes())
+        return digest.hexdigest()[:16]
+
+    def mixture_of(self, t: int) -> "GaussianMixture":
+        """The mixture that observation t is drawn from. A VAE has none, and raises ValueError."""
+        raise ValueError(f"method is 'blmmse' for a {type(self).__name__}; expected 'map', 'ep' or 'em'")
 
     def save(self, path: PathLike) -> None:
         """Write a versioned .npz file, atomically and under exactly this name."""

@@ -73,6 +73,9 @@ class GeniePrior(Prior):
         return float(self.parts.concentrations().mean())
 
     def at(self, t: int) -> GaussianMixture:
+        return self.mixture_of(t)
+
+    def mixture_of(self, t: int) -> GaussianMixture:
         return GaussianMixture(np.ones(1), Toeplitz(self.array_shape, self.parts.lags[t : t + 1]))
 
     def own_tables(self, real: DTypeLike, n_rows: int) -> tuple[Selection, Structure, Root]:

@@ -16,6 +16,7 @@ from fastem.priors.base import Prior
 from fastem.priors.covariance import STRUCTURES, Covariances, Factored, Full
 from fastem.priors.covariance.base import TOLERANCE
 from fastem.priors.path_loss import PathLoss
+from fastem.storage.atomic import PathLike
 
 DRAWN_COMPONENTS = 64  # each costs a decomposition
 SCORE_FLOOR = 1e-12  # a singular Gaussian has no density
@@ -176,8 +177,22 @@ class GaussianMixture(Prior):
             total += scipy.special.logsumexp(scores, axis=0, b=self._weights[:, None]).sum()
         return float(total / len(rows))
 
+    def plot(self, path: PathLike | None = None) -> Any:
+        """Draw each component's power over angle and its weight, and the taps' profile. Returns the figure."""
+        from fastem.common.figures import save_figure
+        from fastem.priors.plot import draw_prior
+
+        figure = draw_prior(self)
+        if path is not None:
+            save_figure(figure, path)
+        return figure
+
     def sizes(self, path: str) -> tuple[int, int, type[Covariances], str]:
         return self.n_components, self.parts.rank, type(self.parts), path
+
+    def mixture_of(self, t: int) -> "GaussianMixture":
+        """The mixture that observation t is drawn from: this one."""
+        return self
 
     def fading(self) -> float:
         return float(self._weights @ self.parts.concentrations())
@@ -201,10 +216,3 @@ class GaussianMixture(Prior):
 
     def __repr__(self) -> str:
         return f"<GaussianMixture: {self.n_components} {self.structure} components, {self.n_antennas} antennas>"
-
-
-def mixture_of(prior: Prior, t: int = 0) -> GaussianMixture:
-    """The mixture that observation t is drawn from."""
-    if not isinstance(found := prior.at(t), GaussianMixture):
-        raise ValueError(f"method is 'blmmse' for a {type(prior).__name__}; expected 'map', 'ep' or 'em'")
-    return found

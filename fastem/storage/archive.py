@@ -12,6 +12,7 @@ import numpy as np
 from fastem.common import checks
 from fastem.common.checks import Array
 from fastem.storage.atomic import PathLike, replacing
+from fastem.storage.causes import raise_system_error
 from fastem.storage.npz import read_member, refuse_lfs_pointer
 
 VERSION_BYTES = 1024
@@ -35,6 +36,7 @@ class Format(NamedTuple):
         try:
             yield
         except DAMAGE as error:
+            raise_system_error(error, path)
             why = "holds a pickle" if "pickle" in str(error) else f"is damaged or not {self.what}"
             raise ValueError(f"{path} {why}; {self.expected}") from error
 

@@ -43,5 +43,11 @@ def replacing(path: PathLike, overwrite: bool = True) -> Iterator[Path]:
             temporary.chmod(old.st_mode & 0o7777)
         check_target(path, overwrite)
         temporary.replace(target)
+    except OSError as error:
+        short = "requested and" in str(error)  # NumPy's words, with no number
+        if not (error.errno or short) or error.filename not in (None, str(temporary)):
+            raise
+        cause = "The disk is full, or a limit on the size of files is reached" if short else error.strerror
+        raise type(error)(error.errno, cause, os.fspath(path)) from error
     finally:
         temporary.unlink(missing_ok=True)

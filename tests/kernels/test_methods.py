@@ -114,7 +114,7 @@ def test_the_glance_rarely_skips_the_best_component(snr_db, kind):
 
 @pytest.mark.parametrize("response", [None, np.exp(0.2 * support.white(0, 32))])
 def test_the_full_posterior_is_ep_under_a_prior_of_low_rank(response):
-    prior = fastem.GeniePrior(fastem.simulate_scm(1, 32, seed=0)).at(0)
+    prior = fastem.GeniePrior(fastem.simulate_scm(1, 32, seed=0)).mixture_of(0)
     receiver = support.receiver(16, 7).replace(response=response)
     r = receiver.observe(support.draw(prior, 4), 1)
     result = fastem.Estimator(prior, receiver, "ep", tol=1e-4).solve(r)

@@ -89,7 +89,7 @@ def test_the_inverse_behind_h_stays_that_of_its_filter(users, snr_db, options):
 def test_map_reports_the_trace_of_its_own_posterior(snr_db):
     """One narrow cluster has soft modes, which the error under white noise misses."""
     simulation, receiver = fastem.simulate_scm(1, 32, seed=0), support.receiver(16, snr_db)
-    prior = fastem.GeniePrior(simulation).at(0)
+    prior = fastem.GeniePrior(simulation).mixture_of(0)
     r = receiver.observe(support.draw(prior, 60), 1)
     result, basis = fastem.Estimator(prior, receiver).solve(r), twins.real_form(twins.root(prior.covariances()[0]))
     hessians = [basis.T @ twins.derivatives(h, x, receiver)[1] @ basis for h, x in zip(result.h, r, strict=True)]

@@ -104,13 +104,22 @@ def _remedy(codes: Array, levels: Array, is_sign: bool) -> str:
         return f". They are codes: load them with offset={-codes.mean():g} (--code-offset {-codes.mean():g})"
     if is_sign:
         return ". Keep only the signs, or describe an ADC of more bits with quantizer= (--bits, --step)"
-    if (codes % 1).any() and (codes % 1 != 0.5).any():
-        return ". Check quantizer= (--bits, --step)"
-    offset = 0.0 if codes[0] % 1 else 0.5 if codes[0] < 0 else (1 - len(levels)) / 2
-    step = f"{levels[1] - levels[0]:.7g}"
+    cells = np.round(codes / (unit := 2 * abs(codes).min() or 1.0) - 0.5)
+    step, unknown = levels[1] - levels[0], ". Check quantizer= (--bits, --step)"
+    if (codes % 1 == 0.5).all():
+        return f". If they are codes, load them with scale={step:.9g} (--scale {step:.9g})"
+    if (codes % 1).any():
+        fits = np.allclose((cells + 0.5) * unit, codes, rtol=1e-4) and abs(cells + 0.5).max() < len(levels) / 2
+        return f". They have a step of {unit:.7g}: give it to quantizer= (--step {unit:.7g})" if fits else unknown
+    unit = float(np.gcd.reduce(codes.astype(np.int64))) or 1.0  # converters may store codes in the high bits
+    if (codes / unit % 2).all():  # odd numbers are twice the levels
+        return f". If they are codes, load them with scale={step / unit / 2:.9g} (--scale {step / unit / 2:.9g})"
+    if (count := np.ptp(codes) / unit + 1) > len(levels):
+        return f". They span {count:g} codes: give their bits to quantizer= (--bits {int(count - 1).bit_length()})"
+    offset, scale = unit * (0.5 if codes[0] < 0 else (1 - len(levels)) / 2), step / unit
     return (
-        f". If they are codes, load them with offset={offset:g} (--code-offset {offset:g}) "
-        f"and scale={step} (--scale {step})"
+        f". If they are codes, load them with offset={offset:.9g} (--code-offset {offset:.9g}) "
+        f"and scale={scale:.9g} (--scale {scale:.9g})"
     )
 
 

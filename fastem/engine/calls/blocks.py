@@ -67,6 +67,8 @@ class Blocks:
 class BlockRunner:
     """A compiled table whose `run` takes one block."""
 
+    table: Any
+
     def __init__(self, table: Table, receiver: Receiver, design: DataDesign, n_threads: int | None) -> None:
         self.table, self.receiver, self.design, self.threads = table, receiver, design, threads.resolve(n_threads)
         self.image = Image(table, design.real)

@@ -12,12 +12,13 @@ from fastem.engine.calls.batch import Batch, Outputs
 from fastem.engine.calls.options import Options
 from fastem.engine.calls.runner import Runner
 from fastem.engine.cost.memory import check_memory
+from fastem.engine.cost.worst import EstimateBound
 from fastem.engine.tables.methods import method_of
 from fastem.engine.tables.pipeline import assemble, check_front_end
 from fastem.engine.tables.shared import Shared
 from fastem.model.receiver import Receiver
 from fastem.priors.base import Prior
-from fastem.priors.mixture import GaussianMixture, mixture_of
+from fastem.priors.mixture import GaussianMixture
 from fastem_kernels.solver.gains import AUTO
 
 MAX_REBUILDS = 16
@@ -43,11 +44,11 @@ class Dispatcher:
         if self.one_by_one and self.design.n_rows > 1:
             raise ValueError("method is 'blmmse' for a GeniePrior with several users; expected 'map', 'ep' or 'em'")
         if self.method.tied:
-            mixture_of(prior)  # or it refuses
+            prior.mixture_of(0)  # or it refuses
         check_front_end(self.design)
         check_memory(self.design, options.memory_limit)
         if self.one_by_one:
-            self.runner: Runner = Dispatcher(mixture_of(prior), receiver, options).runner
+            self.runner: Runner = Dispatcher(prior.mixture_of(0), receiver, options).runner
         else:
             self.shared = Shared(self.design, prior, receiver, self.method.solves_at, self.method.negligible)
             pipeline = assemble(self.shared, self.method)
@@ -57,6 +58,11 @@ class Dispatcher:
     def default_gain(self) -> float | str:
         """What a call without `gain=` uses."""
         return "auto" if self.prior.path_loss else 1.0
+
+    @property
+    def bound(self) -> EstimateBound:
+        """The most that each part of an estimate can cost."""
+        return EstimateBound(self.design, None if self.one_by_one else (self.shared.conditional or [None])[0])
 
     def run(self, task: str, batch: Batch, out: Outputs) -> None:
         """Fill `out`."""
@@ -111,7 +117,7 @@ class Dispatcher:
 
     def _groups(self, batch: Batch) -> Iterator[tuple[Array, GaussianMixture]]:
         if self.prior.batch_length:
-            yield from ((np.array([t]), mixture_of(self.prior, t)) for t in range(len(batch)))
+            yield from ((np.array([t]), self.prior.mixture_of(t)) for t in range(len(batch)))
             return
         levels, group = np.unique(np.c_[batch.noise_var, batch.gain], axis=0, return_inverse=True)
         if len(levels) > MAX_REBUILDS and self.design.n_rows == 1:  # the tables of several rows are small
@@ -119,4 +125,4 @@ class Dispatcher:
                 f"noise_var and gain take {len(levels)} different values; expected at most {MAX_REBUILDS}, as exact "
                 "selection and 'blmmse' rebuild their tables for each. Use selection='fast' with 'map', 'ep' or 'em'"
             )
-        yield from ((np.flatnonzero(group.ravel() == i), mixture_of(self.prior)) for i in range(len(levels)))
+        yield from ((np.flatnonzero(group.ravel() == i), self.prior.mixture_of(0)) for i in range(len(levels)))

@@ -13,6 +13,8 @@ from fastem.common.checks import Array
 from fastem.engine.calls.blocks import BlockRunner, Blocks
 from fastem.engine.calls.codes import is_codes
 from fastem.engine.calls.runner import Workspace
+from fastem.engine.cost.worst import EstimateBound
+from fastem.engine.cost.worst_blocks import slot_bound
 from fastem.engine.tables.reception import SlotDesign
 from fastem.model.receiver import packed_size
 from fastem_kernels.entry.reception import Reception
@@ -45,6 +47,7 @@ class SlotRunner(BlockRunner):
     def __init__(self, table: Reception, design: SlotDesign, n_samples: int, n_threads: int | None) -> None:
         super().__init__(table, design.front, design.data, n_threads)
         self.n_samples, self._interrupted = n_samples, threading.local()
+        self.bound = slot_bound(table, EstimateBound(design.solver))
         self._threaded = _Threaded(table, design.data.real, SHARE(self._share))
         self._work, self._helpers = self.image.function(table.crew, "work"), Workspace(self.image)
 

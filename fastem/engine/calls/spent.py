@@ -12,6 +12,7 @@ from fastem.engine.calls.blocks import BlockRunner, new_reports
 from fastem.engine.calls.dispatcher import Dispatcher
 from fastem.engine.cost.blocks import BlockCost
 from fastem.engine.cost.stages import STAGES, Cost, modelled_cost
+from fastem.engine.cost.worst_blocks import BlockBound
 from fastem.model.grid import ResourceGrid, starts
 from fastem.model.qam import modulate
 from fastem.model.receiver import Receiver
@@ -45,9 +46,8 @@ def measured_cost(dispatcher: Dispatcher, stage_flops: Array, n_iter: Array) -> 
     for stage, table in owners:
         held[stage] += held_bytes(table, seen)
     flops = dict(zip(STAGES, (model.flops["setup"], *map(round, stage_flops.mean(axis=0).tolist())), strict=True))
-    return Cost(
-        flops, held, dispatcher.runner.image.workspace_bytes, dispatcher.prior.n_parameters, float(n_iter.mean())
-    )
+    room, most = dispatcher.runner.image.workspace_bytes, dispatcher.bound.estimate(dispatcher.method.max_iter)
+    return Cost(flops, held, room, dispatcher.prior.n_parameters, float(n_iter.mean()), most)
 
 
 def typical_channels(prior: Prior, receiver: Receiver, rng: np.random.Generator) -> Array:
@@ -91,11 +91,13 @@ def typical_slots(
     return np.array([observe_slot(y, starts(grid), front, rng) for y in clean])
 
 
-def block_cost(runner: BlockRunner, n_symbols: int, count: int, run: Callable[[Array], Any]) -> BlockCost:
+def block_cost(
+    runner: BlockRunner, n_symbols: int, count: int, run: Callable[[Array], Any], bound: BlockBound
+) -> BlockCost:
     """The mean over the `count` blocks that `run` takes."""
     reports = new_reports(count)
     run(reports)
     *flops, passes, _, _ = reports.mean(axis=0)
     frames = n_symbols if runner.receiver.n_taps else -(-n_symbols // LANES)
     held = held_bytes(runner.table)
-    return BlockCost(round(sum(flops)), held, runner.image.workspace_bytes, float(passes / frames))
+    return BlockCost(round(sum(flops)), held, runner.image.workspace_bytes, float(passes / frames), bound.at(n_symbols))

@@ -17,7 +17,9 @@ class BlockCost:
     """The working memory of each thread, for blocks of any length."""
     n_passes: float
     """The detector's passes over each symbol, in all rounds together."""
+    max_flops: int = 0
+    """No block of this length takes more operations, whatever it holds."""
 
     def __str__(self) -> str:
         sizes = f"{checks.human_size(self.total_bytes)} of tables, {checks.human_size(self.workspace_bytes)} a thread"
-        return f"{self.total_flops:,} FLOPs in {self.n_passes:.3g} passes; {sizes}"
+        return f"{self.total_flops:,} FLOPs in {self.n_passes:.3g} passes, and never over {self.max_flops:,}; {sizes}"

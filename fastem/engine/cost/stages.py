@@ -11,6 +11,7 @@ from fastem.engine.cost.budget import path_cost
 from fastem.engine.cost.methods import method_cost
 from fastem.engine.cost.selections import selection_cost
 from fastem.engine.cost.solver import solver_memory
+from fastem.engine.cost.worst import EstimateBound
 from fastem.engine.tables.design import Design, is_double
 from fastem.engine.tables.methods import METHODS, method_of
 from fastem.engine.tables.pilots import can_shift
@@ -39,6 +40,8 @@ class Cost:
     """The real numbers in the prior."""
     n_iter: float
     """The iterations that `flops` covers."""
+    max_flops: int = 0
+    """No observation takes more operations, with its `err_var`, under the limit `max_iter`."""
 
     @property
     def total_flops(self) -> int:
@@ -59,6 +62,7 @@ class Cost:
             [
                 f"{'stage':<12}{'FLOPs':>18}{'bytes':>12}",
                 *lines,
+                f"{'worst case':<12}{self.max_flops:>18,}",
                 footer + f"{checks.human_size(self.workspace_bytes)} a thread",
             ]
         )
@@ -79,7 +83,7 @@ def _reading_flops(design: Design) -> int:
     return shared + passes * design.passes.derivatives + formulas.newton(design.width, passes, design.offset)
 
 
-def modelled_cost(design: Design, n_iter: int, n_candidates: int) -> Cost:
+def modelled_cost(design: Design, n_iter: int, n_candidates: int, max_iter: int | None = None) -> Cost:
     """Compose the cost of every table."""
     method, kind, item, count = method_of(design), selection_of(design), design.real.itemsize, design.n_components
     selection, (e_flops, solver) = selection_cost(design, n_candidates), method_cost(design, n_iter, n_candidates)
@@ -111,6 +115,7 @@ def modelled_cost(design: Design, n_iter: int, n_candidates: int) -> Cost:
         workspace_bytes=HEADER_BYTES + scratch,
         n_parameters=n_parameters,
         n_iter=n_iter,
+        max_flops=EstimateBound(design).estimate(max_iter or method.max_iter),
     )
 
 
@@ -131,6 +136,7 @@ def predict_cost(
     array_shape: tuple[int, int] | None = None,
     n_users: int = 1,
     n_taps: int = 1,
+    max_iter: int | None = None,
 ) -> Cost:
     """The cost of an estimator from its sizes, without building it.
 
@@ -139,6 +145,7 @@ def predict_cost(
     the eigenvalues above the noise, or a factor analyser's rank (default: N). "map" and "ep"
     are counted in their form for low SNR and known gains, where each row selects once. For one row, the iterations
     of "map" are the Newton steps of its fast path; signs then need no pass over the samples, and more bits one.
+    `max_iter`, as for `Estimator`, enters only the worst case.
     """
     n, count = checks.count("n_antennas", n_antennas), checks.count("n_components", n_components)
     design = Design(
@@ -157,4 +164,5 @@ def predict_cost(
         shifted=can_shift(n_pilots, n_users, n_taps),  # as the default pilots are
     )
     candidates = count if n_candidates is None else min(checks.count("n_candidates", n_candidates), count)
-    return modelled_cost(design, checks.count("n_iter", n_iter), candidates)
+    limit = None if max_iter is None else checks.count("max_iter", max_iter)
+    return modelled_cost(design, checks.count("n_iter", n_iter), candidates, limit)

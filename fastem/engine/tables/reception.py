@@ -66,7 +66,9 @@ def moving(prior: GaussianMixture, grid: ResourceGrid) -> tuple[GaussianMixture,
     (profile, centres, variances, fading), terms = prior.delays, n_terms(grid)
     shares = np.array([1, SLOPE][:terms])[:, None]
     spreads = np.array([0.01, SLOPE_VARIANCE][:terms])[:, None]
-    delays = Delays(*(x.ravel() for x in (shares * profile, np.log(shares) + centres, spreads + variances)), fading)
+    delays = Delays(
+        (shares * profile).ravel(), (np.log(shares) + centres).ravel(), (spreads + variances).ravel(), fading
+    )
     n_users, n_taps = grid.pilots.shape[2], len(delays.profile)
     pilots = orthogonal_pilots(n_users * n_taps, n_users, n_taps)
     return WidebandPrior(prior, delays), Receiver(pilots, prior.power, n_taps=n_taps)

@@ -15,7 +15,6 @@ from fastem.model.receiver import Receiver
 from fastem.priors.base import Delays, Prior
 from fastem.priors.covariance import Covariances
 from fastem.priors.covariance.full import dense_table
-from fastem.priors.mixture import mixture_of
 from fastem.priors.path_loss import UNKNOWN, PathLoss
 from fastem_kernels.output.likelihood import Likelihood
 from fastem_kernels.runtime.table import DoubleScratch, Scratch
@@ -89,12 +88,12 @@ class Shared:
     @cached_property
     def covariances(self) -> Covariances:
         """A mixture's covariances at unit power."""
-        return mixture_of(self.prior).parts.scaled(1 / self.prior.power)
+        return self.prior.mixture_of(0).parts.scaled(1 / self.prior.power)
 
     @cached_property
     def log_weights(self) -> Array:
         """log p(k), with zero weights far enough down never to win."""
-        weights = np.ones(1) if self.conditional else mixture_of(self.prior).weights
+        weights = np.ones(1) if self.conditional else self.prior.mixture_of(0).weights
         return np.log(weights, where=weights > 0, out=np.full(len(weights), -1e30))
 
     @cached_property

@@ -12,7 +12,6 @@ from fastem.engine.tables.selections import selection_kind
 from fastem.engine.tables.shared import Fields, Shared, rooms
 from fastem.engine.tables.statistic import statistic_start
 from fastem.priors.covariance import factored
-from fastem.priors.mixture import mixture_of
 from fastem_kernels.denoiser.mixture import Mixture
 from fastem_kernels.linear.antennas import Antennas
 from fastem_kernels.linear.base import Linear, Messages
@@ -56,7 +55,7 @@ def concentration(shared: Shared) -> float:
     """tr C² / N for the taps' mean covariance: 1 if it is white, and N for one direction. A faint tap gains as much."""
     if shared.design.n_taps == 1:
         return 1.0
-    covariance = mixture_of(shared.prior).single_gaussian().covariances()[0] / shared.prior.power
+    covariance = shared.prior.mixture_of(0).single_gaussian().covariances()[0] / shared.prior.power
     return float(np.sum(abs(covariance) ** 2)) / shared.design.n
 
 

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from enum import Enum
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,16 @@ from fastem.files.text.grid import Grid
 from fastem.files.variables import POLAR, UnreadableError, imaginary_names, is_polar, to_complex
 
 _INDEX = re.compile(r"(unnamed: \d+|index|level_\d+|idx?|row|#|no\.?)(\.\d+)?", re.IGNORECASE)
+_USER = re.compile(r"(user|ue|u|tx|port|layer|stream)[ _#]?\d+", re.IGNORECASE)
+
+
+class Real(Enum):
+    """When columns that no label pairs up are a real matrix."""
+
+    NEVER = 0
+    UNLESS_TWO = 1  # two are a complex vector
+    IF_USERS = 2  # two whose labels name users are real; others are complex, with a warning
+    ALWAYS = 3
 
 
 def _is_whole(column: Array) -> bool:
@@ -85,8 +96,20 @@ def _check_labels(labels: list[str], used: list[int], layout: str | None, stays_
         )
 
 
-def interpret(path: Path, grid: Grid, layout: str | None, real: bool) -> Array:
-    """The complex matrix in a grid. With `real`, columns that do not pair up are a real matrix."""
+def _stays_real(path: Path, labels: list[str], real: Real) -> bool:
+    if len(labels) != 2 or real != Real.IF_USERS:
+        return real == Real.ALWAYS or (real != Real.NEVER and len(labels) != 2)
+    if not (users := all(map(_USER.fullmatch, labels))):
+        warnings.warn(
+            f"{path}: its two columns are read as the real and imaginary parts of one user's pilots; pass --users 2 "
+            "if they are two users, or --users 1",
+            stacklevel=2,
+        )
+    return users
+
+
+def interpret(path: Path, grid: Grid, layout: str | None, real: Real) -> Array:
+    """The complex matrix in a grid. `real` may allow a real one."""
     labels, kinds, values = grid.labels, grid.kinds, grid.values
     present = [j for j, kind in enumerate(kinds) if kind in ("complex", "real") or (kind == "empty" and labels[j])]
     columns = _without_index(path, grid, present, layout is not None)
@@ -113,7 +136,7 @@ def interpret(path: Path, grid: Grid, layout: str | None, real: bool) -> Array:
         return _take(values, used)
     if pairs:
         return to_complex(*(_take(values, list(side)) for side in zip(*pairs, strict=True)))
-    values, stays_real = _take(values, used), real and layout is None and len(used) != 2
+    values, stays_real = _take(values, used), layout is None and _stays_real(path, [labels[j] for j in used], real)
     _check_labels(labels, used, layout, stays_real)
     if stays_real:
         return values

@@ -40,6 +40,14 @@ class Detection(Table):
         self, slot: Slot, r: Bytes, layout: int, n_symbols: int, noise_var: float, h: Reals, err_var: Reals, llr: Reals
     ) -> int:
         """h is interleaved, and err_var may be null."""
+        slot.n_passes = 0
+        return self.process(slot, r, layout, n_symbols, noise_var, h, err_var, llr)
+
+    @virtual
+    def process(
+        self, slot: Slot, r: Bytes, layout: int, n_symbols: int, noise_var: float, h: Reals, err_var: Reals, llr: Reals
+    ) -> int:
+        """The same, with the passes added to those before."""
         link, real = self.detector.link, 8 if is_double(h) else 4
         if not (address_of(h) and address_of(llr)) or (address_of(h) | address_of(err_var) | address_of(llr)) & (
             real - 1

@@ -67,6 +67,7 @@ class Reception(Table):
     ) -> int:
         """`noise_var` is 0 if it is not known. All pointers but `samples` and `llr` may be null."""
         link, real = self.link, 8 if is_double(llr) else 4
+        slot.n_passes = 0
         spare = address_of(pilots) | address_of(llr) | address_of(h) | address_of(err_var)
         if not address_of(llr) or spare & (real - 1) or address_of(report) & 7:
             return BAD_ARGUMENT

@@ -51,7 +51,7 @@ class Uplink(Table):
                 aided = self.gather(slot, r, layout, n_symbols, noise_var, h, err_var)
                 aided = self.improve(slot, noise_var, h, err_var) if aided == OK else aided
                 status = status if aided == OK else aided
-        detected = self.detection.run(slot, r, layout, n_symbols, noise_var, h, err_var, llr) if status > 0 else OK
+        detected = self.detection.process(slot, r, layout, n_symbols, noise_var, h, err_var, llr) if status > 0 else OK
         return status if detected == OK else detected
 
     def gather(

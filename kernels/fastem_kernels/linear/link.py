@@ -158,8 +158,7 @@ class Link(Table):
 
     @virtual
     def resume(self, slot: Slot, main: Slot, frame: int) -> None:
-        """Write the frame's Gaussian from the sites that it had under the channel before this one."""
-        raise NotImplementedError
+        """In a slot: write the frame's Gaussian from the sites that it had under the channel before this one."""
 
     @virtual
     def forget(self, slot: Slot) -> None:

@@ -5,11 +5,13 @@ import gc
 import itertools
 import operator
 import os
+import signal
 import threading
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache, reduce
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent import futures
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache, partial, reduce
 from typing import Any
 
 import numba
@@ -36,6 +38,37 @@ _kept: list[Any] = []  # what `numba.cfunc` compiled
 if hasattr(os, "register_at_fork"):
     # A child forked while another thread compiles would inherit the lock, held for ever.
     os.register_at_fork(before=LOCK.acquire, after_in_parent=LOCK.release, after_in_child=LOCK.release)
+
+_held: list[tuple[Any, int]] = []  # the handlers of signals that have come, with their numbers
+
+
+def _deliver() -> None:
+    """Here no lock of llvmlite's is taken, so a handler may raise."""
+    while _held and threading.current_thread() is threading.main_thread():
+        handler, number = _held.pop(0)
+        handler(number, None)
+
+
+@contextmanager
+def exclusive() -> Iterator[None]:
+    """The compiler's lock. An exception from a signal could leave llvmlite's own locked, so signals wait."""
+    try:
+        with LOCK, ExitStack() as stack:
+            for number in (signal.SIGINT, signal.SIGTERM) * (threading.current_thread() is threading.main_thread()):
+                if callable(handler := signal.getsignal(number)) and not isinstance(handler, _Holder):
+                    stack.callback(signal.signal, number, handler)
+                    signal.signal(number, _Holder(handler))
+            yield
+    finally:
+        _deliver()
+
+
+class _Holder:
+    def __init__(self, handler: Any) -> None:
+        self.handler = handler
+
+    def __call__(self, number: int, _: Any) -> None:
+        _held.append((self.handler, number))
 
 
 def generated(function: Any, typer: Callable[..., Any], emit: Callable[..., Any]) -> None:
@@ -89,12 +122,16 @@ def _objects(groups: Sequence[Mapping[str, Kernel]]) -> list[bytes]:
     def emit(module: Any) -> bytes:
         return bytes(target.emit_object(machine.optimised(module, target, level)))
 
-    with ThreadPoolExecutor(1) as pool:
-        codes = []
+    with ExitStack() as stack:
+        codes: list[Callable[[], bytes]] = []
+        pool = None
         for group in groups:
             texts = dict.fromkeys(text for symbol, entry in group.items() for text in _modules(*entry, symbol))
-            codes.append(pool.submit(emit, machine.linked(texts, group, target)))
-        return [code.result() for code in codes]
+            codes.append(partial(emit, module := machine.linked(texts, group, target)))
+            with suppress(RuntimeError):  # no thread starts after the main one has ended
+                pool = pool or stack.enter_context(futures.ThreadPoolExecutor(1))
+                codes[-1] = pool.submit(emit, module).result
+        return [code() for code in codes]
 
 
 @cache
@@ -148,6 +185,7 @@ def llvm_modules(function: Callable[..., Any], signature: Any, symbol: str) -> l
 
 
 def _modules(function: Callable[..., Any], signature: Any, symbol: str) -> list[str]:
+    _deliver()
     collecting = gc.isenabled()
     gc.disable()  # Numba makes millions of objects and frees few
     try:
@@ -161,7 +199,7 @@ def _modules(function: Callable[..., Any], signature: Any, symbol: str) -> list[
 def portable_module(function: Callable[..., Any], signature: Any) -> tuple[str, str]:
     """A name for `function`, and IR for any CPU in which only that name is visible."""
     symbol = "f" + disk.key(f"{function.__module__}.{function.__qualname__}{signature}{machine.host()}")
-    with LOCK:
+    with exclusive():
         if not (text := disk.read(symbol)):
             module = machine.linked(
                 llvm_modules(function, signature, symbol), [symbol], machine.target_machine(*machine.host())
@@ -197,7 +235,7 @@ def callbacks(groups: Sequence[Group]) -> list[list[int]]:
     config: Any = numba.config
     if config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set, but fastem's kernels run only compiled; unset it")
-    with LOCK:
+    with exclusive():
         new = [group for group in dict.fromkeys(groups) if group and group not in ADDRESSES]
         if new and (reason := changed_interface()):
             warnings.warn(f"Numba {numba.__version__} {reason}; kernels compile slowly, in each process", stacklevel=1)

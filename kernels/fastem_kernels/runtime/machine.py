@@ -22,7 +22,6 @@ def target_machine(triple: str, cpu: str, features: str, jit: bool = False) -> A
     """Code for any address: position independent in a file, and with whole addresses in this process."""
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    llvm.initialize_native_asmparser()
     models = ("static" if triple.startswith("x86") else "default", "jitdefault") if jit else ("pic", "small")
     return llvm.Target.from_triple(triple).create_target_machine(cpu, features, 2, *models, jit=jit)
 

@@ -18,6 +18,9 @@ class Slot(Table):
 
     mutable = True
 
+    # from the `Method`
+    n_iter: int = 0  # fastem.h reads it at the head of the workspace
+    converged: int = 0
     # from the `Likelihood`
     noise_var: float = 1.0  # σ², in physical units
     gain: float = 1.0  # the channel's power over the prior's
@@ -28,9 +31,6 @@ class Slot(Table):
     # from the `Pipeline`
     index: int = 0  # which observation of the batch
     component: int = 0
-    # from the `Method`
-    n_iter: int = 0
-    converged: int = 0
     # from the detector's `Fit`
     misfit: float = 1.0
     # tallies, to which every kernel adds

@@ -114,7 +114,7 @@ def test_tables_that_are_tied_to_the_noise_are_rebuilt(method, selection):
 def test_the_genie_is_each_observations_own_gaussian(method, shape):
     test, receiver = fastem.simulate_scm(5, n_clusters=2, seed=0, array_shape=shape), support.receiver(4, 5)
     genie, r = fastem.GeniePrior(test), receiver.observe(test.h, 1)
-    expected = [fastem.Estimator(genie.at(t), receiver, method, path="dense")(r[t]) for t in range(5)]
+    expected = [fastem.Estimator(genie.mixture_of(t), receiver, method, path="dense")(r[t]) for t in range(5)]
     assert support.error(fastem.Estimator(genie, receiver, method)(r), expected) < (0.05 if method == "ep" else 0.02)
     with pytest.raises(ValueError, match="r holds 4 observations; expected 5"):
         fastem.Estimator(genie, receiver, method)(r[:4])

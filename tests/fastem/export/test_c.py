@@ -80,7 +80,9 @@ def test_the_object_is_self_contained(folder):
         "rintf",
         "_GLOBAL_OFFSET_TABLE_",
     }
-    assert defined == {"uplink_estimate", "uplink_self_test", "uplink_self_test_in"}
+    assert defined == {
+        f"uplink_{name}" for name in ["estimate", "passes", "prior_id", "workspace_bytes", "self_test", "self_test_in"]
+    }
     sections = {
         line.split()[0] for line in call("size", "-A", folder / "uplink.o").splitlines() if line.startswith(".")
     }

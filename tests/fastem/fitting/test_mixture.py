@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import fastem
+from fastem.priors.covariance import Factored
 from tests import support
 
 FITS = {name: partial(fastem.fit_gmm, structure=name) for name in ("full", "toeplitz", "circulant")}
@@ -133,3 +134,21 @@ print(fastem.nmse_db(h_hat, sim.h), bool(sys.modules["pyfftw"]))
 def test_bad_arguments(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fastem.fit_gmm(**{"h": support.white(0, 9, 4), "n_components": 2} | options)
+
+
+def test_factors_of_a_large_array_need_no_cubic_step(monkeypatch):
+    rng = np.random.default_rng(0)
+    truth = fastem.GaussianMixture([0.5, 0.5], Factored((1, 96), support.white(rng, 2, 96, 3), np.full((2, 96), 0.1)))
+    h, sizes, eigh = support.draw(truth, 3000), [], np.linalg.eigh
+    monkeypatch.setattr(np.linalg, "eigh", lambda x: sizes.append(x.shape[-1]) or eigh(x))
+    monkeypatch.setattr("fastem.fitting.statistics.inverse_roots", None)
+    prior = fastem.fit_mfa(h, 2, 3)
+    monkeypatch.undo()
+    assert max(sizes) < 96 / 4 and prior.score(h) > truth.score(h) - 0.1
+    assert abs(prior.fit_report.log_likelihoods[-1] - prior.score(h)) < 0.1
+
+
+def test_an_xarray_is_an_array():
+    xarray, h = pytest.importorskip("xarray"), fastem.simulate_scm(300, 8, seed=0).h
+    for data in (xarray.DataArray(h), xarray.DataArray(h).chunk(100)):
+        assert support.error(fastem.fit_gmm(data, 1).covariances(), fastem.fit_gmm(h, 1).covariances()) < 1e-5

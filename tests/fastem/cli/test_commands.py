@@ -8,7 +8,7 @@ from scipy.io import loadmat
 import fastem
 from fastem import cli
 from fastem.audit import counts, scaling
-from fastem.cli import captures
+from fastem.cli import blocks
 from fastem.common import choices
 from fastem.engine.tables.methods import METHODS
 from fastem.priors.covariance import STRUCTURES
@@ -32,7 +32,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 @pytest.mark.quick
 def test_estimates_in_chunks_are_the_librarys(run, monkeypatch):
-    monkeypatch.setattr(captures, "CHUNK_SAMPLES", 32 * 400)
+    monkeypatch.setattr(blocks, "CHUNK_SAMPLES", 32 * 400)
     r, prior = np.load("r.npy"), fastem.load_prior("prior.npz")
     expected = fastem.Estimator(prior, fastem.Receiver(fastem.spiral_pilots(4), 0.3)).solve(r)
     fastem.pack_bits(r).tofile("r.bits")
@@ -49,7 +49,7 @@ def test_estimates_in_chunks_are_the_librarys(run, monkeypatch):
 
 
 def test_a_failure_late_in_a_capture_leaves_the_old_output(run, monkeypatch):
-    monkeypatch.setattr(captures, "CHUNK_SAMPLES", 32 * 400)
+    monkeypatch.setattr(blocks, "CHUNK_SAMPLES", 32 * 400)
     r = np.load("r.npy")
     r[1300] = np.nan
     np.save("r.npy", r)
