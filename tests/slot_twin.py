@@ -3,6 +3,8 @@
 It takes a white prior, a known noise, and grids whose symbols hold only pilots or only data, on all subcarriers.
 """
 
+from types import SimpleNamespace
+
 import numpy as np
 
 import fastem
@@ -30,7 +32,13 @@ class Slot:
         delayed = np.stack([np.roll(sent, tap, axis=1) for tap in range(len(self.profile))], axis=-1)
         matrix = np.stack([delayed, delayed * self.t[:, None, None, None]], axis=3)[symbols]
         variances, n = np.tile(np.r_[self.profile, slope * self.profile], self.users), self.r.shape[-1]
-        receiver = fastem.Receiver(matrix.reshape(-1, len(variances)), self.noise_var)
+        receiver = SimpleNamespace(
+            matrix=matrix.reshape(-1, len(variances)),
+            noise_var=self.noise_var,
+            quantizer=fastem.Quantizer.one_bit(),
+            offsets=lambda n: np.zeros((1, n), complex),
+            responses=np.ones,
+        )
         output, zero = (
             solver_twin.Output(self.r[symbols].reshape(-1, n), receiver),
             np.zeros((len(variances), n), complex),

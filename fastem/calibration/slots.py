@@ -13,6 +13,7 @@ from fastem.model.grid import ResourceGrid, starts
 from fastem.slot_receiver import SlotReceiver
 
 SEARCHED_ANTENNAS, SEARCHED_USERS = 8, 2
+CLEARLY = 1.5  # the factor by which one reading of a slot must leave less unexplained than another
 UNSEEN_DB = -20.0  # an SNR at which no slot can be received
 
 
@@ -89,18 +90,22 @@ def grid_findings(found: dict[str, Array], receiver: SlotReceiver, slots: Slots)
     t, share = int(suspects.argmax()), f"{suspects.sum()} of {len(wrong)} slots do not fit the grid"
     for words, samples, grid in _remedies(slots, t, receiver.grid, receiver.prior.n_taps or 1):
         trial = vars(slots.build(grid).solve(samples))
-        if trial["misfit"] < OUTSTANDING and _unexplained(trial) < _unexplained(found)[t] / 1.5:
+        if trial["misfit"] < OUTSTANDING and _unexplained(trial) < _unexplained(found)[t] / CLEARLY:
             return [f"{share}, from slot {t} on: {words}"]
+    if 0 < 2 * wrong.sum() < len(wrong):
+        return [f"{share}: {np.flatnonzero(wrong)[:10].tolist()}. Their users were silent, or sent something else"]
+    decoy = slots.grid_at(t % slots.n_grids).pilots
+    decoy = decoy * 1j ** np.random.default_rng(0).integers(4, size=(*decoy.shape[:2], 1))
+    chance = vars(receiver.solve(slots.read(t)[: receiver.grid.n_samples], pilots=decoy))
+    if found["snr_db"][t] < UNSEEN_DB or _unexplained(chance) < CLEARLY * _unexplained(found)[t]:
+        return [
+            f"{share}: random pilots explain them as well as its own, at any timing. The users were silent, or their "
+            "pilots are others (--cell-id, --ports, --prb, --dmrs-length), or so is the sample rate"
+        ]
     if not wrong.any():
         return []
-    if 2 * wrong.sum() < len(wrong):
-        return [f"{share}: {np.flatnonzero(wrong)[:10].tolist()}. Their users were silent, or sent something else"]
-    if crowded[t] or found["snr_db"][t] < UNSEEN_DB:
-        return [
-            f"{share}: none of its pilots stand out in them, at any timing. The users were silent, or their pilots "
-            "are others (--cell-id, --ports, --prb, --dmrs-length), or so is the sample rate"
-        ]
     return [
-        f"{share}, with a misfit of {10 * np.log10(misfits[t]):+.0f} dB, though their pilots do. The symbols' phases "
-        "are others (--carrier), or their places (--dmrs-additional), or a frequency offset exceeds 0.11 spacings"
+        f"{share}, with a misfit of {10 * np.log10(misfits[t]):+.0f} dB, though their pilots seem to. The symbols' "
+        "phases are others (--carrier), or their places (--dmrs-additional); or a frequency offset exceeds 0.11 "
+        "spacings; or the SNR is too low, or an interferer too strong, to tell"
     ]

@@ -48,7 +48,7 @@ def _grid_slots(h: Any, frame: grids.Frame, front: Any, options: dict[str, Any])
             sent = grid.modulate(own) * np.exp(2j * np.pi * options["frequency_offset"] * turns)
             samples.append(observe_slot(through_taps(sent, taps, options["early_taps"]), starts(grid), front, rng))
             bits.append(np.concatenate(own))
-        yield {"r": np.concatenate(samples)[None], "bits": np.concatenate(bits)[None]}
+        yield {"r": np.concatenate(samples)[None], "bits": np.array(bits)[None] if frame.period > 1 else np.array(bits)}
 
 
 def _write_grid_slots(path: Path, h: Any, frame: grids.Frame, front: Any, options: dict[str, Any]) -> dict[str, str]:

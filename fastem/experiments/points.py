@@ -128,13 +128,14 @@ def measure(
         result = _ours(r, prior, settings, receiver)
         n_components = getattr(prior, "n_components", 1) if METHODS[method].selects else 1
     nmse, margin = ratio_with_margin_db(energies((result.h - h).reshape(count, -1)), energies(h.reshape(count, -1)))
-    iterations = float(result.n_iter.mean()), float(1.96 * result.n_iter.std() / np.sqrt(count))
+    mean_iter, iter_margin = float(result.n_iter.mean()), float(1.96 * result.n_iter.std() / np.sqrt(count))
     rated = max(RATED_SAMPLES // (max(receiver.n_pilots, 16) * h.shape[-1]), 1)
     rate, ideal = (sum_rate(known[:rated], h[:rated], receiver, seed + 1) for known in (result.h, h))
+    q, ber, rate_of_data = _data_columns(h, r, result, prior, settings, receiver, seed)
     return Point(
         label, method, selection if n_components > 1 else "none", snr_db, receiver.n_pilots, n_components, count,
-        nmse, margin, *iterations, float(result.converged.mean()), 1e6 * result.seconds / count, receiver.n_users,
-        rate, ideal, *_data_columns(h, r, result, prior, settings, receiver, seed), settings.pilots, settings.receiver,
+        nmse, margin, mean_iter, iter_margin, float(result.converged.mean()), 1e6 * result.seconds / count,
+        receiver.n_users, rate, ideal, q, ber, rate_of_data, settings.pilots, settings.receiver,
     )  # fmt: skip
 
 

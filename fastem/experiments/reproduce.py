@@ -162,7 +162,7 @@ def reproduce(
         result.to_csv(folder / f"{name}.csv")
         heading = f"{title}, {size.n_test:,} channels\n{_selection_note(result)}"
         for suffix in ("png", "pdf"):
-            save_figure(draw_curves(list(result), x, y, heading, order).item().figure, folder / f"{name}.{suffix}")
+            save_figure(draw_curves(list(result), x, y, heading, order).flat[0].figure, folder / f"{name}.{suffix}")
         notes.append(f"{name}: {_selection_note(result)}.")
     verdicts = judge(results)
     rows = [f"| {v.claim} | {v.test} | {'yes' if v.holds else '**no**'} | {v.figures} |" for v in verdicts]

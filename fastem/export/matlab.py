@@ -38,7 +38,14 @@ end
 base = fullfile(fileparts(mfilename('fullpath')), '{name}');
 clear('{name}');
 if exist('OCTAVE_VERSION', 'builtin')
-    if mex('-o', [base '.' mexext], [base '_mex.c'], [base '.o']) ~= 0
+    % mkoctfile splits an output's path at spaces, and cd would drop the relative folders of the search path.
+    tool = fullfile(feval('__octave_config_info__', 'bindir'), 'mkoctfile');
+    setenv('FASTEM_FOLDER', fileparts(base));
+    enter = 'cd "$FASTEM_FOLDER"';
+    if ispc
+        enter = 'cd /d "%FASTEM_FOLDER%"';
+    end
+    if system([enter ' && "' tool '" --mex -o {name}.' mexext ' {name}_mex.c {name}.o']) ~= 0
         error('fastem:build', 'the C compiler could not build {name}');
     end
 else
@@ -60,8 +67,8 @@ CALLS = {
     "receive": ("Receive a slot", "llr, h, err_var", "r_pilots, r, noise_var, gain"),
     "receive_slot": ("Receive a slot", "llr, h, err_var, report", "samples, noise_var, pilots"),
 }
-CALLED = """clear copyfile delete error exist fileparts fullfile ismac ispc isunix mex mexext mfilename mkoctfile
-    onCleanup rehash tempname"""  # by the scripts
+CALLED = """clear copyfile delete error exist feval fileparts fullfile ismac ispc isunix mex mexext mfilename
+    onCleanup rehash setenv system tempname"""  # by the scripts
 
 
 def file_names(name: str) -> list[str]:

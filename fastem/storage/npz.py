@@ -9,12 +9,17 @@ from typing import IO, Any
 import numpy as np
 
 from fastem.common.checks import Array
+from fastem.storage.causes import raise_system_error
 
 
 def is_lfs_pointer(path: Path) -> bool:
     """Whether this is what a clone without Git LFS leaves in place of the data."""
-    with path.open("rb") as file:
-        return file.read(23) == b"version https://git-lfs"
+    try:
+        with path.open("rb") as file:
+            return file.read(23) == b"version https://git-lfs"
+    except OSError as error:  # every reader asks this first
+        raise_system_error(error, path)
+        raise
 
 
 def refuse_lfs_pointer(path: Path) -> None:

@@ -106,7 +106,7 @@ def _remedy(codes: Array, levels: Array, is_sign: bool) -> str:
         return ". Keep only the signs, or describe an ADC of more bits with quantizer= (--bits, --step)"
     cells = np.round(codes / (unit := 2 * abs(codes).min() or 1.0) - 0.5)
     step, unknown = levels[1] - levels[0], ". Check quantizer= (--bits, --step)"
-    if (codes % 1 == 0.5).all():
+    if unit == 1 and (codes % 1 == 0.5).all():
         return f". If they are codes, load them with scale={step:.9g} (--scale {step:.9g})"
     if (codes % 1).any():
         fits = np.allclose((cells + 0.5) * unit, codes, rtol=1e-4) and abs(cells + 0.5).max() < len(levels) / 2

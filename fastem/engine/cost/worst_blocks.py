@@ -72,10 +72,10 @@ def uplink_bound(table: Uplink, solver: EstimateBound) -> BlockBound:
 
 
 def slot_bound(table: Reception, solver: EstimateBound) -> BlockBound:
-    """`Reception.run`, as if every step took all frames."""
+    """`Reception.run`, as if every step took all frames, and it acquired the slot twice."""
     frames, link, rounds = _Frames(table.crew.detector), table.link, max(table.rounds, 1)
-    listening = (2 + 2 * PILOT_PASSES + rounds * WARM_UP) * frames.one_pass + (5 + rounds) * frames.enter
+    listening = (4 + 4 * PILOT_PASSES + rounds * WARM_UP) * frames.one_pass + (11 + rounds) * frames.enter
     search = (link.max_streams - link.n_users) * (POWER_STEPS + 3) * 20 * link.n_items * link.spectra.width
-    each = listening + search + frames.detect + (2 + rounds) * (frames.correlate + FIT_STEPS * frames.denoise)
-    estimates = solver.round(0) + solver.round(1) + table.rounds * solver.round(table.max_iter)
-    return BlockBound(link.span * each + estimates + (7 + 2 * rounds) * frames.channel)
+    each = listening + 2 * search + frames.detect + (4 + rounds) * (frames.correlate + FIT_STEPS * frames.denoise)
+    estimates = 2 * (solver.round(0) + solver.round(1)) + table.rounds * solver.round(table.max_iter)
+    return BlockBound(link.span * each + estimates + (13 + 2 * rounds) * frames.channel)

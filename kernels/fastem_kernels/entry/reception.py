@@ -76,7 +76,13 @@ class Reception(Table):
         status = open_block(link, slot, samples, layout, link.starts[0], link.span)
         if status != OK or not self.take_pilots(slot, pilots if address_of(pilots) else self.pilots):
             return BAD_ARGUMENT if status == OK else status
-        if not (self.acquire(slot, noise_var) and self.detect(slot, address_of(llr))):
+        signal = self.levels.begin(slot, noise_var, self.crew.frames(OPENING), self.crew.count(OPENING))
+        if not (signal and self.acquire(slot, signal)):
+            return BAD_OBSERVATION
+        signal = self.levels.restart(slot)
+        if signal:  # the first estimate has fitted noise, and the offsets have followed it
+            self.acquire(slot, signal)
+        if not self.detect(slot, address_of(llr)):
             return BAD_OBSERVATION
         unit = self.levels.physical(slot, noise_var)
         if address_of(report):
@@ -95,10 +101,9 @@ class Reception(Table):
         return energy < 1e30
 
     @virtual
-    def acquire(self, slot: Slot, noise_var: float) -> int:
+    def acquire(self, slot: Slot, signal: float) -> int:
         """The noise, the offsets, the channels and the interference, from the pilots. Returns 0 for bad samples."""
         crew, gains, width = self.crew, self.round.solver.gains, self.round.linear.width
-        signal = self.levels.begin(slot, noise_var, crew.frames(OPENING), crew.count(OPENING))
         slot[self.progress].factor = math.sqrt(signal / self.load)
         slot[self.interference.found].count, slot[self.interference.found].power = 0, 0.0
         fill(slot[self.estimate], 0.0, 2 * self.round.linear.n_rows * width)
@@ -106,7 +111,7 @@ class Reception(Table):
             fill(slot[self.variance][row * width :], gains.profile[row % gains.n_taps], width)
         self.offsets.clear(slot)
         crew.detector.symbols.trust(slot)
-        if not (signal and self.listen(slot, OPENING, 1)):
+        if not self.listen(slot, OPENING, 1):
             return 0
         self.improve(slot, OPENING, 0)
         if not self.listen(slot, ALL, 1):
@@ -172,9 +177,7 @@ class Reception(Table):
 
     def describe(self, slot: Slot, unit: float, out: Doubles) -> None:
         """Write REPORT, in physical units, and the offsets in spacings."""
-        link, block, signal = self.link, slot[self.link.block], 0.0
-        for n in range(link.n_antennas):
-            signal += slot[link.powers][n] / link.response.power
+        link, block, signal = self.link, slot[self.link.block], self.levels.received(slot)
         out[0], out[1] = block.noise * unit * unit, max(signal - block.interference, 0.0) * unit * unit
         out[2], out[3] = block.interference * unit * unit, slot.misfit
         for u in range(link.n_users):

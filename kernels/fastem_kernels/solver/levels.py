@@ -22,6 +22,7 @@ class Limits(State):
     """Of the slot at hand."""
 
     least: float = 0.0  # the noise that is known to be there
+    first: float = 0.0  # and that which was assumed at the start
 
 
 class Levels(Table):
@@ -61,7 +62,25 @@ class Levels(Table):
             return 0.0
         block.unit, block.noise = math.sqrt(power), min(noise_var / power, 1.0) if noise_var else FIRST_NOISE
         slot[self.limits].least = block.noise if noise_var and not self.follows else 0.0
+        slot[self.limits].first = block.noise
         return max(1 - block.noise, LEAST_SIGNAL)
+
+    def received(self, slot: Slot) -> float:
+        """The power of all streams in a sample, under the link's channels."""
+        power = 0.0
+        for n in range(self.link.n_antennas):
+            power += slot[self.link.powers][n]
+        return power / self.link.response.power
+
+    @virtual
+    def restart(self, slot: Slot) -> float:
+        """If far more noise has shown than was assumed, assume that and return the users' share. Else return 0."""
+        block, limits = slot[self.link.block], slot[self.limits]
+        share = block.noise / (block.noise + self.received(slot))
+        if limits.least or share < LONGEST * limits.first:
+            return 0.0
+        block.noise = limits.first = share
+        return max(1 - share, LEAST_SIGNAL)
 
     @virtual
     def learn(self, slot: Slot, frames: Ints, count: int) -> None:

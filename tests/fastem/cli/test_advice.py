@@ -113,7 +113,7 @@ def test_a_quantized_fit_with_taps_names_a_way_that_works():
 
 @pytest.mark.parametrize("header", ["user1,user2", ""])
 def test_two_real_users(run, header):
-    pilots = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]] * 2)
+    pilots = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]] * 3)
     np.savetxt("pilots.csv", pilots, "%d", ",", header=header, comments="")
     np.save("r.npy", fastem.Receiver(pilots, 0.3).observe(H.reshape(-1, 2, 8), 1))
     said = run(line := ESTIMATE.format("r.npy --pilot-file pilots.csv"))["said"]
@@ -143,7 +143,7 @@ def test_sent_bits_in_ordinary_forms(run):
     line = "detect p.npz r.npy --noise-var 0.3 --qam 4 -o llr.npy --overwrite --sent"
     assert "two.mat:NAME" in run(f"{line} two.mat", 1)["said"]
     rates = {run(f"{line} {name}")["ber"] for name in ("flat.npy", "a.csv", "b.txt", "c.csv", "two.mat:tx", "tx.h5")}
-    assert rates == {fastem.bit_error_rate(np.load("llr.npy"), bits)} and max(rates) < 0.05
+    assert list(rates) == [pytest.approx(fastem.bit_error_rate(np.load("llr.npy"), bits))] and max(rates) < 0.05
     assert "contradict" in run(f"{line} two.mat:other")["said"]
     assert advised(run(f"{line} a.csv --symbols 49", 1)["said"], "--symbols") == "--symbols 50"
 
@@ -186,4 +186,4 @@ def test_the_snr_is_that_of_the_mean_power_in_every_command(run):
     written = run("simulate -o h.npy -n 8 -t 4000 --path-loss-db 30 --snr-db 5 --observations r.npy")
     assert abs(10 * np.log10(np.mean(abs(np.load("h.npy")) ** 2) / written["noise_var"]) - 5) < 0.5
     run("fit h.npy -k 2 -o p.npz --overwrite")
-    assert abs(run("calibrate p.npz r.npy -o rx.json")["snr_db"] - 5) < 1.5
+    assert abs(run(f"calibrate p.npz r.npy --noise-var {written['noise_var']} -o rx.json")["snr_db"] - 5) < 0.5

@@ -142,7 +142,9 @@ def test_the_cost_is_what_the_vectors_count(shape, n_bits):
     receiver, n_symbols = uplink_receiver(3, -2, n_bits=n_bits, **shape), 4 if shape else 64
     (h, _, r), detector = block(receiver, 20, 4, n_symbols), fastem.Detector(receiver, 20, 4)
     llr = np.empty_like(detector(r, h))
-    counted, tallied = count_block(runner_of(detector), r, 0, n_symbols, 1.0, h.astype(np.complex64), None, llr)
+    counted, tallied = count_block(
+        runner_of(detector), r, 0, n_symbols, receiver.noise_var, h.astype(np.complex64), None, llr
+    )
     np.testing.assert_allclose(llr, detector(r, h), atol=0.02)
     assert tallied == pytest.approx(counted, rel=0.01)
     assert detector.cost(n_symbols).total_flops == pytest.approx(counted, rel=0.3)

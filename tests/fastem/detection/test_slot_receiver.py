@@ -107,3 +107,11 @@ def test_memory_grows_linearly_with_the_slot():
     small, large = (fastem.SlotReceiver(fastem.nr_grid(6 * k, 128 * k, [0, 1], 4), PRIOR).cost() for k in (1, 4))
     assert large.workspace_bytes <= 4 * small.workspace_bytes and large.total_flops < 5.5 * small.total_flops
     assert small.total_flops < small.max_flops
+
+
+def test_an_unknown_noise_costs_little_at_a_low_snr():
+    grid = fastem.nr_grid(10, 256, [0], 2)
+    r, bits, _ = zip(*(support.slot(grid, channels(1, 16, seed), 4.0, seed=seed) for seed in range(6)), strict=True)
+    receiver = fastem.SlotReceiver(grid, fastem.white_prior(16, TAPS))
+    blind, told = (gmi(receiver(np.array(r), noise_var=given)[0], np.squeeze(bits), 2) for given in (None, 4.0))
+    assert blind > told - 0.1 > 1

@@ -19,7 +19,7 @@ def hostile(receiver, rng, count=6):
 @pytest.mark.parametrize(("structure", "path"), [("full", "auto"), ("toeplitz", "fft"), ("factor", "low-rank")])
 def test_an_estimate(method, structure, path):
     prior, rng = support.random_prior(N, 9, structure, peaked=1), np.random.default_rng(0)
-    receivers = [support.receiver(5, 0, 1), support.receiver(3, 30, 3), support.uplink_receiver(3, 20, 2)]
+    receivers = [support.receiver(5, 0, 1), support.receiver(3, 30, 3), support.uplink_receiver(3, 20, 4)]
     for receiver in receivers[: 2 if method == "gamp" else 3]:
         estimator = fastem.Estimator(prior, receiver, method, max_iter=3, path=path)
         r, most = receiver.observe(hostile(receiver, rng), 0), estimator.cost().max_flops

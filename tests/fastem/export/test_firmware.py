@@ -14,7 +14,8 @@ from tests import support
 from tests.fastem.export.test_systems import PRIOR, RECEIVER, R, build, call, needs, octave, pytestmark  # noqa: F401
 
 GRIDS = [fastem.nr_grid(3, 128, [0, 1], [2, 4], slot=slot) for slot in (0, 1)]
-STACK = """#include <pthread.h>
+STACK = """#define _GNU_SOURCE
+#include <pthread.h>
 #include <stdio.h>
 #include <string.h>
 #include "rx.h"

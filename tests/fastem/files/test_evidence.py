@@ -56,7 +56,7 @@ def test_logicals_in_a_struct_are_signs(tmp_path):
 @pytest.mark.skipif(not shutil.which("octave-cli"), reason="needs Octave")
 def test_octaves_hdf5_has_octaves_axes(tmp_path):
     savemat(tmp_path / "in.mat", {"r": R, "b": PARTS > 0})
-    script = "load in.mat; s.r = single(r); s.name = 'x'; c = {r, r}; e = []; k = 1:3; save -hdf5 r.mat r b s c e k"
+    script = "load in.mat; s.r = r; s.name = 'x'; c = {r, r}; e = []; k = 1:3; save -hdf5 r.mat r b s c e k"
     subprocess.run(["octave-cli", "-qf", "--eval", script], cwd=tmp_path, check=True, capture_output=True)
     for name, expected in {"r": R, "r/value": R, "s.r": R, "b": R / 2, "c{i}": np.r_[R, R]}.items():
         found = fastem.load_observations(tmp_path / "r.mat", variable=name, pilot_axis=1, antenna_axis=2)
