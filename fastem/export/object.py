@@ -145,6 +145,7 @@ class Object:
         guard = common | {"enter": x86.ENTER * is_x86, "leave": x86.LEAVE * is_x86}
         parameters = ", ".join(f"{_kind(value)} %{key}" for key, value in self.product.arguments.items())
         attributes = '"target-cpu"="x86-64" "target-features"="+sse2"' * is_x86
+        attributes += ' "frame-pointer"="all"' * (target.system == "windows")  # or a leaf would get no unwind data
         attributes += ' "probe-stack"="inline-asm"' * (is_x86 and target.system == "linux")
         parts = [
             x86.support(target) * is_x86,

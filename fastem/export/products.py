@@ -12,7 +12,8 @@ from fastem.engine.calls.blocks import BlockRunner
 from fastem.engine.calls.dispatcher import Dispatcher
 from fastem.engine.calls.slots import SlotRunner
 from fastem.engine.calls.spent import typical_block, typical_observations, typical_slots
-from fastem.engine.cost.worst_blocks import BlockBound, detection_bound, uplink_bound
+from fastem.engine.cost.blocks import BlockBound
+from fastem.engine.cost.worst_blocks import detection_bound, uplink_bound
 from fastem.model.grid import ResourceGrid
 from fastem.model.receiver import Receiver, packed_size
 from fastem.priors.base import Prior

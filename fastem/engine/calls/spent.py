@@ -10,9 +10,8 @@ from fastem.common import checks
 from fastem.common.checks import Array
 from fastem.engine.calls.blocks import BlockRunner, new_reports
 from fastem.engine.calls.dispatcher import Dispatcher
-from fastem.engine.cost.blocks import BlockCost
+from fastem.engine.cost.blocks import BlockBound, BlockCost
 from fastem.engine.cost.stages import STAGES, Cost, modelled_cost
-from fastem.engine.cost.worst_blocks import BlockBound
 from fastem.model.grid import ResourceGrid, starts
 from fastem.model.qam import modulate
 from fastem.model.receiver import Receiver

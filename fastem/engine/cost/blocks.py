@@ -1,6 +1,7 @@
 """What a block of data costs."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from fastem.common import checks
 
@@ -23,3 +24,14 @@ class BlockCost:
     def __str__(self) -> str:
         sizes = f"{checks.human_size(self.total_bytes)} of tables, {checks.human_size(self.workspace_bytes)} a thread"
         return f"{self.total_flops:,} FLOPs in {self.n_passes:.3g} passes, and never over {self.max_flops:,}; {sizes}"
+
+
+class BlockBound(NamedTuple):
+    """A call takes at most `fixed` operations, and `each` more for each symbol."""
+
+    fixed: int
+    each: int = 0
+
+    def at(self, n_symbols: int) -> int:
+        """For a block."""
+        return self.fixed + n_symbols * self.each

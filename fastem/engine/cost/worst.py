@@ -6,9 +6,8 @@ from fastem.engine.cost.budget import path_cost
 from fastem.engine.cost.methods import method_cost
 from fastem.engine.cost.selections import selection_cost
 from fastem.engine.tables.design import Design
-from fastem.engine.tables.linear import BLOCK_STEPS, COUPLED_STEPS
+from fastem.engine.tables.linear import BLOCK_STEPS, COUPLED_STEPS, LINEAR_STEPS
 from fastem.engine.tables.methods import METHODS, method_of
-from fastem.engine.tables.rounds import LINEAR_STEPS
 from fastem.engine.tables.solver import has_blocks, kept
 from fastem.engine.tables.statistic import newton_passes
 from fastem.priors.covariance.toeplitz import TYPICAL_CG_STEPS, Toeplitz

@@ -1,7 +1,8 @@
 """Upper bounds on the operations of a detector, an uplink and a slot."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
+from fastem.engine.cost.blocks import BlockBound
 from fastem.engine.cost.worst import SWEEP, EstimateBound
 from fastem_kernels.denoiser.constellation import MOST_BITS
 from fastem_kernels.entry.reception import PILOT_PASSES, Reception
@@ -16,17 +17,6 @@ from fastem_kernels.solver.interference import POWER_STEPS
 from fastem_kernels.solver.symbols import FIT_STEPS
 
 DENOISE = 64 * 2**MOST_BITS + SWEEP  # of one axis of a symbol, under all constellations
-
-
-class BlockBound(NamedTuple):
-    """A call takes at most `fixed` operations, and `each` more for each symbol."""
-
-    fixed: int
-    each: int = 0
-
-    def at(self, n_symbols: int) -> int:
-        """For a block."""
-        return self.fixed + n_symbols * self.each
 
 
 class _Frames:

@@ -15,6 +15,7 @@ from fastem_kernels.runtime.table import DoubleScratch, Scratch
 
 ORTHOGONAL = 1e-6  # a coherence that rounding to float32 explains
 COUPLED_STEPS = 3  # for pilots that couple the rows: one step leaves so much that the sites would chase it
+LINEAR_STEPS = 4  # in a round: Newton steps between two solutions for Σ, which is the costly part
 BLOCK_STEPS = 6  # Newton steps on the antennas' blocks, which together cost about as much as a pass and its sites
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastem.engine.tables.linear import pooled_table, sites_table
+from fastem.engine.tables.linear import LINEAR_STEPS, pooled_table, sites_table
 from fastem.engine.tables.pilots import unit_matrix
 from fastem.engine.tables.pipeline import solver_of
 from fastem.engine.tables.shared import Shared, rooms
@@ -19,8 +19,6 @@ from fastem_kernels.solver.gains import Gains
 from fastem_kernels.solver.pilot_term import PilotTerm
 from fastem_kernels.solver.round import Gathered, Round
 from fastem_kernels.solver.symbols import Symbols
-
-LINEAR_STEPS = 4  # Newton steps between two solutions for Σ, which is the costly part
 
 
 def round_table(shared: Shared, selection: Selection, gains: Gains, symbols: Symbols) -> Round:
