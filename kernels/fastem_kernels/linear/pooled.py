@@ -11,6 +11,8 @@ from fastem_kernels.runtime.simd import LANES, like, load, store, total
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch, State
 
+POOLING_ERROR = 0.15  # of τ: its spread over the antennas acts as so much more variance
+
 
 class Pool(State):
     """What all samples share."""
@@ -53,6 +55,10 @@ class Pooled(Linear):
             share = self.coupling.solve(slot, pool.precision, variances, noises) / model.adc.n_pilots
             pool.cavity = share / (pool.precision * max(1 - share, 1e-3))
         noise, sums = self.sites.begin_pass(slot), 0.0
+        if not model.adc.level:  # signs show t only through σ², for which an error of τ is mistaken
+            slot[self.sites.evidence].bias = (
+                POOLING_ERROR * pool.cavity / (slot.noise + slot[model.adc.units].offset ** 2)
+            )
         for n in range(0, self.width, LANES):
             sums += self.sites.refit_pooled(
                 slot, n, noise, slot[self.signal][2 * model.adc.n_pilots * n :], pool.cavity, gauged

@@ -73,6 +73,7 @@ class Evidence(State):
     slope: float = 0.0
     information: float = 0.0
     shown: float = 1.0  # the share of the slope that is not due to assumed noise
+    bias: float = 0.0  # the deviation in t that the cavities' own error may cause, however many samples there are
     n_passes: int = 0  # since the sites were flat
 
 
@@ -104,6 +105,7 @@ class Sites(Table):
         adc, noise, evidence = self.likelihood.adc, self.likelihood.assumed_noise(slot), slot[self.evidence]
         offset = slot[adc.units].offset ** 2
         evidence.slope, evidence.information, evidence.n_passes = 0.0, 0.0, evidence.n_passes + 1
+        evidence.bias = 0.0
         evidence.shown = 1.0 if adc.level else (slot.noise + offset) / (noise + offset)
         return noise
 

@@ -86,6 +86,8 @@ class Scoring(Table):
             return 0.0
         precision = evidence.information * evidence.shown * evidence.shown
         slope = evidence.slope * evidence.shown - precision * math.log(now / max(length, 1e-300))
+        trust = 1 / (1 + precision * evidence.bias * evidence.bias)
+        slope, precision = slope * trust, precision * trust
         # Where noise hides the channel, its mean grows as the gain and not as the root, which curves the evidence more.
         hidden = error / power * (precision + abs(slope))
         for u in range(gains.n_users):
