@@ -69,7 +69,7 @@ def test_the_pooled_form_is_the_fixed_point_of_message_passing(p, users, structu
 @pytest.mark.parametrize(("p", "users"), [(8, 3), (6, 2), (4, 5)])
 def test_em_is_algorithm_1_with_a_matrix_of_pilots(p, users):
     prior, receiver, r = scene(p, users, k=3)
-    result, gain = fastem.Estimator(prior, receiver, "em", dtype=np.complex128).solve(r), np.sqrt(prior.power)
+    result, gain = fastem.Estimator(prior, receiver, "em", dtype=np.complex128).solve(r), np.sqrt(users * prior.power)
     for t, x in enumerate(receiver.quantizer(r.astype(complex))):
         h, n_iter = twins.joint_em(block_diag(*prior.covariances()[result.component[t]]), x, receiver, gain)
         assert support.error(result.h[t].ravel(), h) < 2e-3 and abs(result.n_iter[t] - n_iter) <= 1
@@ -95,7 +95,7 @@ def test_em_with_taps_has_one_noise_in_both_steps():
 @pytest.mark.parametrize(("p", "users"), [(8, 3), (4, 5)])
 def test_the_linear_baselines(p, users):
     prior, receiver, r = scene(p, users)
-    expected = np.sqrt(prior.power) * np.linalg.pinv(receiver.pilots) @ r
+    expected = np.sqrt(users * prior.power) * np.linalg.pinv(receiver.pilots) @ r
     assert support.error(fastem.Estimator(prior, receiver, "ls")(r), expected) < 1e-5
     white, gain = fastem.GaussianMixture.from_covariances([1], np.eye(11)[None]), np.linspace(0.5, 2, users)
     signal = (receiver.pilots * gain) @ receiver.pilots.conj().T + receiver.noise_var * np.eye(p)

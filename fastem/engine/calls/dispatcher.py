@@ -52,6 +52,7 @@ class Dispatcher:
         else:
             self.shared = Shared(self.design, prior, receiver, self.method.solves_at, self.method.negligible)
             pipeline = assemble(self.shared, self.method)
+            self.shared.release()
             self.runner = Runner(pipeline, self.design.real, threads.resolve(options.threads))
 
     @property

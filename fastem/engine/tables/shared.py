@@ -90,6 +90,10 @@ class Shared:
         """A mixture's covariances at unit power."""
         return self.prior.mixture_of(0).parts.scaled(1 / self.prior.power)
 
+    def release(self) -> None:
+        """Drop the copy of the covariances, which only building needs."""
+        vars(self).pop("covariances", None)
+
     @cached_property
     def log_weights(self) -> Array:
         """log p(k), with zero weights far enough down never to win."""
