@@ -70,7 +70,7 @@ def to_subcarriers(
     Args:
         n_subcarriers: M, the size of the whole grid.
         used: the positions on that grid to return, or a mask; leave out the guard bands with it. If any is
-            negative, they are subcarrier numbers counted from the carrier, as in 3GPP, whatever `centred` says.
+            negative, they are subcarrier numbers counted from the carrier, as in 802.11, whatever `centred` says.
         centred: the grid runs from −M/2 upward, as after `fftshift`, and not from 0.
         n_early: the taps before the first path. Tap l then has the delay l − n_early.
     """

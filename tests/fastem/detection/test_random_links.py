@@ -9,7 +9,7 @@ import fastem
 from tests import support
 
 COUNT = 48  # channels of a link
-MOST_HOPE_DB = 6.0  # by which err_var may be too small. A few links in a hundred pass half of that
+MOST_HOPE_DB = 4.0  # by which err_var may be too small
 
 
 @cache
@@ -63,7 +63,11 @@ def test_the_rules_hold(seed):
     paper = fastem.Estimator(prior, receiver, "em", dtype=dtype, max_iter=50)(r_pilots)
     error, aided, baseline = (relative_db(abs(x - h) ** 2) for x in (found.h, slot.h, paper))
     assert error < min(baseline, 0) + 0.5 and aided < error + 0.5
-    assert error < relative_db(found.err_var) + MOST_HOPE_DB and aided < relative_db(slot.err_var) + MOST_HOPE_DB
+    for result in (found, slot):
+        squares = abs(result.h - h) ** 2
+        if grid:  # outside the band, err_var rests on the prior's independent taps
+            squares = np.mean(abs(fastem.to_subcarriers(result.h - h, 64, **grid)) ** 2, axis=2, keepdims=True)
+        assert relative_db(squares) < relative_db(result.err_var) + MOST_HOPE_DB
     llr, linear = (
         fastem.Detector(receiver, n, q, method, dtype=dtype, **grid)(r, found.h, found.err_var)
         for method in ("ep", "blmmse")
