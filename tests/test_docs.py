@@ -49,5 +49,5 @@ def test_the_sionna_example(tmp_path):
     printed = support.run_python(
         f"import runpy; runpy.run_path('docs/examples/sionna_uplink.py')['main']({options})", ROOT
     )
-    baseline, ours, aided, true = map(float, printed.splitlines()[1].split()[-4:])
-    assert max(true, aided, ours) < 0.5 and aided <= baseline and (tmp_path / "bler.png").exists()
+    linear, _, white, ours, true = map(float, printed.splitlines()[1].split()[-5:])
+    assert max(white, ours, true) < 0.3 and ours <= linear and (tmp_path / "bler.png").exists()
