@@ -51,3 +51,12 @@ def test_the_sionna_example(tmp_path):
     )
     linear, _, white, ours, true = map(float, printed.splitlines()[1].split()[-5:])
     assert max(white, ours, true) < 0.3 and ours <= linear and (tmp_path / "bler.png").exists()
+
+
+def test_the_picture_of_a_slot(tmp_path):
+    page = ROOT / "docs/slots.md"
+    arguments = shlex.split(examples(page)[0][1].splitlines()[0])[1:]
+    script = str(page.parent / "examples/slot_picture.py")
+    code = f"import runpy, sys; from fastem import cli; cli.run({arguments}); sys.argv[1:] = 'nr.bits', 'slot.png'"
+    support.run_python(f"{code}; runpy.run_path({script!r})", tmp_path)
+    assert (tmp_path / "slot.png").read_bytes().startswith(b"\x89PNG")
