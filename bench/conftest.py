@@ -10,6 +10,8 @@ import pytest
 import fastem
 from tests import support
 
+TURNS = 10
+
 
 @dataclass(frozen=True)
 class Case:
@@ -57,20 +59,44 @@ def case(benchmark):
     return Case(True, 64, 16, 64) if benchmark.enabled else Case(False, 16, 4, 4)
 
 
-@pytest.fixture
-def record(benchmark, request):
-    """Time one call for each input, and file the result under a table's row and column."""
+def seconds_of(function, inputs, count):
+    """Of each call in a plain loop. A harness between the calls would push the tables out of the caches."""
+    stamps, clock, arguments = [], time.perf_counter, [inputs[i % len(inputs)] for i in range(count)]
+    for x in arguments:
+        stamps.append(clock())
+        result = function(x)
+    stamps.append(clock())
+    return np.diff(stamps), result
 
-    def record(function, inputs, table, row, column, per=1, seconds=0.4, **facts):
-        benchmark.extra_info.update(table=table, row=row, column=column, per=per, **facts)
-        rounds = 1
+
+@pytest.fixture
+def record(benchmark):
+    """Time one call for each input, and file the times under a table's row and column.
+
+    `beside` is another function of the same inputs. It is timed in turns with the first, so that their ratio holds.
+    """
+
+    def record(function, inputs, table, row, column, per=1, seconds=0.4, rounds=1, beside=None, **facts):
         if benchmark.enabled:
             time.sleep(0.15)  # BLAS threads spin for a while after set-up
-            start = time.perf_counter()
-            function(inputs[0])
-            rounds = int(np.clip(seconds / (time.perf_counter() - start), 1, 50_000))
-            rounds = max(rounds, facts.get("rounds", 1))
-        cycle = iter(range(rounds + 1))
-        return benchmark.pedantic(function, setup=lambda: ((inputs[next(cycle) % len(inputs)],), {}), rounds=rounds)
+            rounds = max(rounds, int(min(seconds / seconds_of(function, inputs, 1)[0][0], 50_000)))
+        else:
+            rounds = 1
+        turns = min(rounds, TURNS if beside else 1)
+
+        def measure():
+            times, ratios = [], []
+            for turn in range(turns):
+                own = inputs[turn * (rounds // turns) % len(inputs) :]
+                spent, result = seconds_of(function, own, rounds // turns)
+                times += spent.tolist()
+                if beside:
+                    ratios.append(np.median(spent) / np.median(seconds_of(beside, own, min(len(spent), 400))[0]))
+            facts.update(times=times, ratio=float(np.median(ratios)) if ratios else None)
+            return result
+
+        result = benchmark.pedantic(measure)
+        benchmark.extra_info.update(table=table, row=row, column=column, per=per, **facts)
+        return result
 
     return record

@@ -15,7 +15,7 @@ def tables_of(results):
     tables = defaultdict(lambda: defaultdict(dict))
     for entry in results["benchmarks"]:
         facts = entry["extra_info"]
-        times = np.array(entry["stats"]["data"]) / facts["per"]
+        times = np.array(facts["times"]) / facts["per"]
         tables[facts["table"]][facts["row"]][facts["column"]] = facts | {"times": times, "time": np.median(times)}
         if calls := facts.get("c_calls"):
             tables["tails"]["C, from an export"]["time"] = {"times": np.array(calls), "time": np.median(calls)}
@@ -51,7 +51,7 @@ def beside(table, corner, baseline=None):
             else []
         )
         notes += [f"{cells[column]['nmse_db']:.2f} dB"] if "nmse_db" in cells[column] else []
-        notes += [f"{cells[column]['gap_db']:+.1f} dB"] if "gap_db" in cells[column] else []
+        notes += [f"{cells[column]['gmi']:.2f} bit"] if "gmi" in cells[column] else []
         return duration(cells[column]["time"]) + f" ({', '.join(notes)})" * bool(notes)
 
     return markdown(
@@ -70,6 +70,14 @@ def relative(table, corner, row, column):
     return markdown([corner, *columns], [[name, *(cell(cells[c]) for c in columns)] for name, cells in table.items()])
 
 
+def calibration(table):
+    columns = list(next(iter(table.values())))
+    rows = [
+        [row, *(f"{f['gap_db']:+.1f} dB ({f['ratio']:.1f})" for f in cells.values())] for row, cells in table.items()
+    ]
+    return markdown(["", *columns], rows)
+
+
 def latency(tables, narrow):
     rows, table = [], tables["latency"]
     for snr in sorted(table, key=lambda row: int(row.split()[0])):
@@ -77,10 +85,7 @@ def latency(tables, narrow):
         for name, facts in entries.items():
             ours = "NumPy" not in name and name != "plain C"
             tails = [duration(value) if ours else "" for value in np.percentile(facts["times"], [99, 99.9])]
-            baselines = [
-                table[snr].get(baseline) if ours and "AVX2" not in name else None
-                for baseline in ("plain C", "NumPy EM", "the paper in NumPy")
-            ]
+            baselines = [table[snr].get(b) if facts["ratio"] else None for b in ("NumPy EM", "the paper in NumPy")]
             rows.append(
                 [
                     snr,
@@ -88,6 +93,7 @@ def latency(tables, narrow):
                     f"{facts['nmse_db']:.1f} dB" if "nmse_db" in facts else "",
                     duration(facts["time"]),
                     *tails,
+                    times_faster(1, facts["ratio"]) if facts["ratio"] and "AVX2" not in name else "",
                     *(times_faster(b["time"], facts["time"]) if b else "" for b in baselines),
                 ]
             )
@@ -180,15 +186,18 @@ one cluster, at 0 dB unless stated.
 
 ## Latency
 
-One observation on one thread, the whole Python call, with the timer's own overhead. "Plain C" and "NumPy EM" are the
-paper's iteration with a selection of K N² work: `bench/plain_em.c`, in float32 with `-O3 -march=native -ffast-math`,
-and `bench/baselines.py`, which may use every core. They compare like with like with `"em"`. "The paper in NumPy" has
-the paper's responsibilities, so most of the factor against it is the cheaper selection. Other tables state the standard
-call only as their unit.
+The whole Python call for one observation on one thread, in a plain loop over 2,000 different observations. Other work
+between calls pushes the tables out of the caches, which can double the time.
+
+"Plain C" and "NumPy EM" are the paper's iteration with a fast selection of K N² work, so they compute what `"em"`
+does. The first is `bench/plain_em.c`, in float32 with `-O3 -march=native -ffast-math`, and is timed in turns with
+ours. The second is `bench/baselines.py`, which may use every core. "The paper in NumPy" has the paper's exact
+selection, so most of the factor against it comes from the cheaper selection. Later tables give times as multiples of
+the standard call.
 
 {latency}
 
-Every method at 10 dB, in calls of `"map"` with one cluster, with its NMSE over 2,000 channels.
+Each method's time at 10 dB, as a multiple of that of `"map"` with one cluster, and its NMSE over 2,000 channels.
 [Methods](methods.md) has the plot.
 
 {methods}
@@ -213,9 +222,9 @@ simulated channels.
 
 ## Tails, and a caller in C
 
-`"map"` on one observation, 50,000 times, in medians of the Python call. The compiled loop does nothing of ours, so its
-tail is the machine's. One observation repeated adds our cache misses, and varied observations also their numbers of
-iterations and components.
+50,000 calls of `"map"`, as multiples of the median Python call. The compiled loop runs no code of fastem, so it shows
+the machine's own jitter. With one observation repeated, the same tables stay in the cache. The last three rows have
+varied observations.
 
 {tails}
 
@@ -229,14 +238,22 @@ clusters and 0 dB at 128 samples, and the noise grows with the samples.
 ## Detection
 
 Four users of 16-QAM at 0 dB and 64 antennas, on one thread. The detectors get true channels. `Uplink` estimates them,
-and makes one round. The twin is `tests/detector_twin.py`. A length that is no power of two takes Bluestein's FFT.
+and makes one round. The twin is `tests/detector_twin.py`. Each cell has the GMI of its LLRs. FFTs have the radices 2, 3
+and 5; any other length takes Bluestein's algorithm.
 
 {detection}
 
+## Slots
+
+A `SlotReceiver` with one round, on one NR slot with two DMRS symbols: four users of 16-QAM at 0 dB with frequency
+offsets, 64 antennas and 16 taps. The noise is learned.
+
+{slots}
+
 ## Calibration
 
-The mean `err_var` over the measured error, on 2,000 channels; below 0 dB is too hopeful. The time is that of
-`solve` for one observation.
+The mean `err_var` over the measured error, on 2,000 channels; below 0 dB is too hopeful. In brackets is the time of
+`solve`, as a multiple of a plain call.
 
 {calibration}
 
@@ -254,7 +271,7 @@ One iteration at 10 dB, by the quantizer's resolution:
 
 ## Throughput
 
-`"map"`, the time for each observation of a batch, over that of the smallest batch on one thread:
+The time of `"map"` for each observation of a batch, as a share of that in the smallest batch on one thread:
 
 {throughput}
 
@@ -313,11 +330,12 @@ def write(results, narrow_results, docs):
         receivers=relative(tables["receivers"], "", "0 dB", "ideal"),
         tails=tails(tables["tails"]),
         uplink=uplink(tables["uplink"]),
-        calibration=beside(tables["calibration"], ""),
+        calibration=calibration(tables["calibration"]),
         scaling=relative(tables["scaling"], "", "standard", "map"),
         bits=beside(tables["bits"], "", "1 bit"),
         throughput=relative(tables["throughput"], "batch", next(iter(tables["throughput"])), "1 thread"),
         detection=beside(tables["detection"], "", "NumPy twin"),
+        slots=beside(tables["slots"], "", "1 thread"),
         octave=beside(tables["octave"], "", "the paper's iteration")
         if "octave" in tables
         else "Octave was not present.",

@@ -1,4 +1,4 @@
-"""The detector beside its twin in NumPy, and at ten times each size."""
+"""The detector beside its twin in NumPy and at ten times each size, and whole slots."""
 
 import numpy as np
 import pytest
@@ -14,6 +14,7 @@ SIZES = {
     "10 OFDM symbols of 128": (4, 10, 128),
     "an OFDM symbol of 1,024": (4, 1, 1024),
     "an OFDM symbol of 1,280": (4, 1, 1280),
+    "an OFDM symbol of 1,277": (4, 1, 1277),
     "an OFDM symbol of 128, 40 users": (40, 1, 128),
 }
 
@@ -34,7 +35,7 @@ def test_detection(case, record, name, column):
     if column == "NumPy twin":
 
         def detect(t):
-            return detector_twin.detect(r[t, 0] if length else r[t], h[t], np.ones(case.n), 4)
+            return detector_twin.detect(r[t, 0] if length else r[t], h[t], 1.0, np.zeros(h[t].shape), 4)
 
     elif column == "Uplink":
         uplink = fastem.Uplink(prior, receiver, 4, threads=1)
@@ -48,5 +49,33 @@ def test_detection(case, record, name, column):
         def detect(t):
             return detector(r[t], given[t])
 
-    record(detect, range(10), "detection", name, column, seconds=0.3, rounds=10)
-    assert fastem.bit_error_rate(detect(0).reshape(bits[0].shape), bits[0]) < 0.45
+    def gmi(llr):
+        return fastem.gmi(np.reshape(llr, bits.shape), bits)
+
+    llr = [detect(t) for t in range(10)]
+    record(detect, range(10), "detection", name, column, seconds=0.3, rounds=10, gmi=gmi(llr))
+    ours, linear = (fastem.Detector(receiver, case.n, 4, method) for method in ("ep", "blmmse"))
+    if column == "NumPy twin":
+        np.testing.assert_allclose(np.reshape(llr, bits.shape), ours(r, h), atol=0.1)
+    elif column == "Uplink":
+        found = fastem.Estimator(prior, receiver).solve(given)
+        assert gmi(llr) > gmi(linear(r, found.h, found.err_var))
+    else:
+        assert gmi(ours(r, h)) >= gmi(linear(r, h)) > 0 and gmi(llr) > gmi(0.7 * np.array(llr)) - 0.01
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize(("n_prb", "fft_size"), [(10, 128), (38, 512), (51, 768), (106, 1536)])
+def test_slots(case, record, n_prb, fft_size, threads):
+    if n_prb > 10 and not case.timed:
+        pytest.skip("one size is enough for a test")
+    prior, grid = case.wideband(), fastem.nr_grid(n_prb, fft_size, range(4), 4)
+    h = fastem.simulate_scm(4, case.n, 5, seed=1, n_taps=prior.n_taps).h[:, : grid.prefixes.min()]
+    r, bits, _ = support.slot(grid, h, 1.0, offsets=np.array([0.02, -0.01, 0.03, 0]))
+
+    def gmi(receiver):
+        return fastem.gmi(np.reshape(receiver(r), (-1, 4)), np.reshape(bits, (-1, 4)))
+
+    receiver, name = fastem.SlotReceiver(grid, prior, threads=threads), f"{n_prb} resource blocks, FFT of {fft_size}"
+    record(receiver, [r], "slots", name, f"{threads} thread{'s' * (threads > 1)}", rounds=30, gmi=gmi(receiver))
+    assert gmi(receiver) > gmi(fastem.SlotReceiver(grid, fastem.white_prior(case.n, prior.n_taps), rounds=0)) > 1

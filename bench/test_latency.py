@@ -25,7 +25,10 @@ def test_against_numpy(case, record, name, snr_db):
         estimator = fastem.Estimator(prior, receiver, name, threads=1)
     facts = {} if "NumPy" in name else {"nmse_db": fastem.nmse_db([estimator(x) for x in r], h)}
     rounds = {"the paper in NumPy": 30, "NumPy EM": 300, "plain C": 2000}.get(name, 20_000)
-    assert np.isfinite(record(estimator, r, "latency", f"{snr_db} dB", name, rounds=rounds, **facts)).all()
+    plain = PlainC(prior, receiver) if name in ("em", "map", "ep") else None
+    assert np.isfinite(
+        record(estimator, r, "latency", f"{snr_db} dB", name, rounds=rounds, beside=plain, **facts)
+    ).all()
     assert fastem.nmse_db([estimator(x) for x in r[:8]], h[:8]) < 1
 
 
@@ -48,7 +51,9 @@ def test_solve_and_its_calibration(case, record, clusters, snr_db, method):
     result = estimator.solve(r)
     gap = 10 * np.log10(float(result.err_var.mean()) / np.mean(abs(result.h - h) ** 2))
     row = f"{clusters} cluster{'s' * (clusters > 1)}, {snr_db} dB"
-    assert np.isfinite(record(estimator.solve, r, "calibration", row, method, seconds=0.1, gap_db=gap).err_var).all()
+    assert np.isfinite(
+        record(estimator.solve, r, "calibration", row, method, rounds=1000, beside=estimator, gap_db=gap).err_var
+    ).all()
 
 
 @pytest.mark.parametrize("structure", ["full", "toeplitz", "circulant", "factor"])

@@ -16,7 +16,9 @@ def timed(record, table, name, prior, receiver, h):
     cost, nmse = estimator.cost(result), fastem.nmse_db(result.h, h)
     facts = {"nmse_db": nmse, "n_iter": cost.n_iter, "megabytes": (cost.total_bytes + cost.workspace_bytes) / 1e6}
     record(estimator, r, table, name, "map", rounds=len(r), **facts)
-    assert nmse < 0 and facts["megabytes"] < 100
+    bussgang = fastem.Estimator(prior.single_gaussian(), receiver, "blmmse")(r)
+    hope_db = 10 * np.log10(np.mean(abs(result.h - h) ** 2) / result.err_var.mean())
+    assert nmse < fastem.nmse_db(bussgang, h) and abs(hope_db) < 3 and result.converged.mean() > 0.95
 
 
 @pytest.mark.parametrize(("users", "pilots"), [(None, 16), (4, 16), (8, 32), (4, 160), (40, 160), (12, 8)])
@@ -33,5 +35,5 @@ def test_taps(case, record, pilots):
     receiver = fastem.Receiver(
         fastem.one_bit_pilots(case.size(pilots, pilots // 8), 4, taps), pilots / 128, n_taps=taps
     )
-    h = fastem.simulate_scm(case.size(4 * max(8192 // pilots, 10), 4), case.n, 5, seed=1, n_taps=taps).h
+    h = fastem.simulate_scm(case.size(4 * max(8192 // pilots, 10), 40), case.n, 5, seed=1, n_taps=taps).h
     timed(record, "uplink", name, prior, receiver, h.astype(np.complex64))
