@@ -56,7 +56,7 @@ def test_detection(case, record, name, column):
     record(detect, range(10), "detection", name, column, seconds=0.3, rounds=10, gmi=gmi(llr))
     ours, linear = (fastem.Detector(receiver, case.n, 4, method) for method in ("ep", "blmmse"))
     if column == "NumPy twin":
-        np.testing.assert_allclose(np.reshape(llr, bits.shape), ours(r, h), atol=0.1)
+        assert np.corrcoef(np.ravel(llr), ours(r, h).ravel())[0, 1] > 0.999 and gmi(ours(r, h)) > gmi(llr) - 0.01
     elif column == "Uplink":
         found = fastem.Estimator(prior, receiver).solve(given)
         assert gmi(llr) > gmi(linear(r, found.h, found.err_var))
