@@ -15,7 +15,7 @@ def tables_of(results):
     tables = defaultdict(lambda: defaultdict(dict))
     for entry in results["benchmarks"]:
         facts = entry["extra_info"]
-        times = np.array(facts["times"]) / facts["per"]
+        times = np.array(facts.get("times") or entry["stats"]["data"]) / facts["per"]
         tables[facts["table"]][facts["row"]][facts["column"]] = facts | {"times": times, "time": np.median(times)}
         if calls := facts.get("c_calls"):
             tables["tails"]["C, from an export"]["time"] = {"times": np.array(calls), "time": np.median(calls)}
