@@ -29,6 +29,11 @@ class Case:
     def wideband(self):
         return _wideband(self)
 
+    def standard(self, snr_db=0):
+        """The standard call, and its inputs."""
+        receiver, _, r = self.scene(snr_db)
+        return fastem.Estimator(self.prior(), receiver, threads=1), r
+
     def scene(self, snr_db=0, clusters=1, n_bits=1, count=2000):
         """A receiver, test channels and their observations."""
         receiver, h = (
@@ -73,7 +78,7 @@ def seconds_of(function, inputs, count):
 def record(benchmark):
     """Time one call for each input, and file the times under a table's row and column.
 
-    `beside` is another function of the same inputs. It is timed in turns with the first, so that their ratio holds.
+    `beside` is another function with its inputs. It is timed in turns with the first, so that their ratio holds.
     """
 
     def record(function, inputs, table, row, column, per=1, seconds=0.4, rounds=1, beside=None, **facts):
@@ -86,12 +91,11 @@ def record(benchmark):
 
         def measure():
             times, ratios = [], []
-            for turn in range(turns):
-                own = inputs[turn * (rounds // turns) % len(inputs) :]
-                spent, result = seconds_of(function, own, rounds // turns)
+            for _ in range(turns):
+                spent, result = seconds_of(function, inputs, rounds // turns)
                 times += spent.tolist()
                 if beside:
-                    ratios.append(np.median(spent) / np.median(seconds_of(beside, own, min(len(spent), 400))[0]))
+                    ratios.append(np.median(spent) / np.median(seconds_of(*beside, min(len(spent), 1000))[0]))
             facts.update(times=times, ratio=float(np.median(ratios)) if ratios else None)
             return result
 

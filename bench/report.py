@@ -60,11 +60,13 @@ def beside(table, corner, baseline=None):
 
 
 def relative(table, corner, row, column):
-    """Each cell's time over that of one of them."""
+    """Each cell's time over that of one of them, or over that of the call that it was timed beside."""
     unit = table[row][column]["time"]
 
     def cell(facts):
-        return format(facts["time"] / unit, ".3g") + (f" ({facts['nmse_db']:.2f} dB)" if "nmse_db" in facts else "")
+        return format(facts["ratio"] or facts["time"] / unit, ".3g") + (
+            f" ({facts['nmse_db']:.2f} dB)" if "nmse_db" in facts else ""
+        )
 
     columns = list(table[row])
     return markdown([corner, *columns], [[name, *(cell(cells[c]) for c in columns)] for name, cells in table.items()])
@@ -76,6 +78,12 @@ def calibration(table):
         [row, *(f"{f['gap_db']:+.1f} dB ({f['ratio']:.1f})" for f in cells.values())] for row, cells in table.items()
     ]
     return markdown(["", *columns], rows)
+
+
+def slots(table):
+    cells = {row: cells["time"] for row, cells in table.items()}
+    rows = [[row, duration(f["time"]), f"{f['ratio']:.2f}×", f"{f['gmi']:.2f} bit"] for row, f in cells.items()]
+    return markdown(["", "one thread", "speed of two", "GMI"], rows)
 
 
 def latency(tables, narrow):
@@ -175,7 +183,7 @@ def plot_crossover(table, path):
 
 PAGE = """# Performance
 
-`python -m bench` measures everything here under pytest-benchmark and writes this page, in seven to twenty
+`python -m bench` measures everything here under pytest-benchmark and writes this page, in ten to twenty
 minutes. Times are medians. A factor in brackets is the speed against the first column, within one run.
 On a shared virtual machine, a median can move by half between runs.
 
@@ -230,7 +238,7 @@ varied observations.
 
 ## Users and taps
 
-`"map"` on one thread. Users have 5 dB each, on `one_bit_pilots` if there are enough. With taps, a user has five
+`"map"` on one thread. An iteration is a pass over the samples. Users have 5 dB each, on `one_bit_pilots` if there are enough. With taps, a user has five
 clusters and 0 dB at 128 samples, and the noise grows with the samples.
 
 {uplink}
@@ -246,7 +254,8 @@ and 5; any other length takes Bluestein's algorithm.
 ## Slots
 
 A `SlotReceiver` with one round, on one NR slot with two DMRS symbols: four users of 16-QAM at 0 dB with frequency
-offsets, 64 antennas and 16 taps. The noise is learned.
+offsets, 64 antennas and 16 taps. The noise is learned. Threads share the detector's passes; the channel's
+solver stays on one, and is most of a small slot's time.
 
 {slots}
 
@@ -265,7 +274,7 @@ and on selections, which count as one operation and none.
 
 {kernels}
 
-One iteration at 10 dB, by the quantizer's resolution:
+One pass over the samples at 10 dB, with the steps that follow it, by the quantizer's resolution:
 
 {bits}
 
@@ -282,8 +291,8 @@ GMM-BLMMSE with the paper's responsibilities, time for each observation, on all 
 ## The FFT crossover
 
 One M-step in float32, with its tables in cache. `path="auto"` takes FFTs from N=384 for a Toeplitz prior, and
-from N=224 for a circulant one, or N=64 if its sides are powers of two. That is a little early for this table, because
-in a whole call dense tables also miss the cache. A planar Toeplitz prior takes them from N=2048: that path is kept
+from N=224 for a circulant one, or N=64 if its sides are powers of two. The crossovers depend on the CPU, and in a
+whole call dense tables also miss the cache. A planar Toeplitz prior takes them from N=2048: that path is kept
 for its memory, O(KN) in place of O(KN²), and not for speed.
 
 {crossover}
@@ -335,7 +344,7 @@ def write(results, narrow_results, docs):
         bits=beside(tables["bits"], "", "1 bit"),
         throughput=relative(tables["throughput"], "batch", next(iter(tables["throughput"])), "1 thread"),
         detection=beside(tables["detection"], "", "NumPy twin"),
-        slots=beside(tables["slots"], "", "1 thread"),
+        slots=slots(tables["slots"]),
         octave=beside(tables["octave"], "", "the paper's iteration")
         if "octave" in tables
         else "Octave was not present.",

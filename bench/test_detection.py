@@ -64,9 +64,8 @@ def test_detection(case, record, name, column):
         assert gmi(ours(r, h)) >= gmi(linear(r, h)) > 0 and gmi(llr) > gmi(0.7 * np.array(llr)) - 0.01
 
 
-@pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize(("n_prb", "fft_size"), [(10, 128), (38, 512), (51, 768), (106, 1536)])
-def test_slots(case, record, n_prb, fft_size, threads):
+def test_slots(case, record, n_prb, fft_size):
     if n_prb > 10 and not case.timed:
         pytest.skip("one size is enough for a test")
     prior, grid = case.wideband(), fastem.nr_grid(n_prb, fft_size, range(4), 4)
@@ -76,6 +75,8 @@ def test_slots(case, record, n_prb, fft_size, threads):
     def gmi(receiver):
         return fastem.gmi(np.reshape(receiver(r), (-1, 4)), np.reshape(bits, (-1, 4)))
 
-    receiver, name = fastem.SlotReceiver(grid, prior, threads=threads), f"{n_prb} resource blocks, FFT of {fft_size}"
-    record(receiver, [r], "slots", name, f"{threads} thread{'s' * (threads > 1)}", rounds=30, gmi=gmi(receiver))
+    receiver, name = fastem.SlotReceiver(grid, prior, threads=1), f"{n_prb} resource blocks, FFT of {fft_size}"
+    both = fastem.SlotReceiver(grid, prior, threads=2)
+    record(receiver, [r], "slots", name, "time", rounds=40, beside=(both, [r]), gmi=gmi(receiver))
+    assert gmi(both) == gmi(receiver)
     assert gmi(receiver) > gmi(fastem.SlotReceiver(grid, fastem.white_prior(case.n, prior.n_taps), rounds=0)) > 1

@@ -25,7 +25,7 @@ def test_against_numpy(case, record, name, snr_db):
         estimator = fastem.Estimator(prior, receiver, name, threads=1)
     facts = {} if "NumPy" in name else {"nmse_db": fastem.nmse_db([estimator(x) for x in r], h)}
     rounds = {"the paper in NumPy": 30, "NumPy EM": 300, "plain C": 2000}.get(name, 20_000)
-    plain = PlainC(prior, receiver) if name in ("em", "map", "ep") else None
+    plain = (PlainC(prior, receiver), r) if name in ("em", "map", "ep") else None
     assert np.isfinite(
         record(estimator, r, "latency", f"{snr_db} dB", name, rounds=rounds, beside=plain, **facts)
     ).all()
@@ -38,7 +38,16 @@ def test_accuracy_for_the_time(case, record, clusters, method):
     receiver, h, r = case.scene(10, clusters)
     estimator = fastem.Estimator(case.prior(clusters=clusters), receiver, method, threads=1)
     nmse = fastem.nmse_db(estimator(r), h)
-    record(estimator, r, "methods", f"{clusters} cluster{'s' * (clusters > 1)}", method, nmse_db=nmse, rounds=2000)
+    record(
+        estimator,
+        r,
+        "methods",
+        f"{clusters} cluster{'s' * (clusters > 1)}",
+        method,
+        nmse_db=nmse,
+        rounds=10_000,
+        beside=case.standard(10),
+    )
     assert nmse < 0
 
 
@@ -52,7 +61,7 @@ def test_solve_and_its_calibration(case, record, clusters, snr_db, method):
     gap = 10 * np.log10(float(result.err_var.mean()) / np.mean(abs(result.h - h) ** 2))
     row = f"{clusters} cluster{'s' * (clusters > 1)}, {snr_db} dB"
     assert np.isfinite(
-        record(estimator.solve, r, "calibration", row, method, rounds=1000, beside=estimator, gap_db=gap).err_var
+        record(estimator.solve, r, "calibration", row, method, rounds=1000, beside=(estimator, r), gap_db=gap).err_var
     ).all()
 
 
@@ -66,7 +75,15 @@ def test_structures(case, record, structure, noise):
     )
     r = receiver.observe(case.scene()[1], 2, noise_var=noise_var)
     assert np.isfinite(
-        record(lambda x: estimator(x, noise_var=noise_var), r, "structures", noise, structure, rounds=5000)
+        record(
+            lambda x: estimator(x, noise_var=noise_var),
+            r,
+            "structures",
+            noise,
+            structure,
+            rounds=20_000,
+            beside=case.standard(),
+        )
     ).all()
 
 
@@ -80,7 +97,16 @@ def test_real_receivers(case, record, name, snr_db):
     receiver, gain = receiver.replace(**changes.get(name, {})), "auto" if "gain" in name else None
     estimator, r = fastem.Estimator(case.prior(), receiver, threads=1), receiver.observe(h, 2)
     nmse = fastem.nmse_db(estimator(r, gain=gain), h)
-    record(lambda x: estimator(x, gain=gain), r, "receivers", f"{snr_db} dB", name, nmse_db=nmse, rounds=10_000)
+    record(
+        lambda x: estimator(x, gain=gain),
+        r,
+        "receivers",
+        f"{snr_db} dB",
+        name,
+        nmse_db=nmse,
+        rounds=20_000,
+        beside=case.standard(),
+    )
     assert nmse < 0
 
 
