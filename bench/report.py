@@ -238,8 +238,8 @@ varied observations.
 
 ## Users and taps
 
-`"map"` on one thread. An iteration is a pass over the samples. Users have 5 dB each, on `one_bit_pilots` if there are enough. With taps, a user has five
-clusters and 0 dB at 128 samples, and the noise grows with the samples.
+`"map"` on one thread. An iteration is a pass over the samples. Users have 5 dB each, on `one_bit_pilots` if there are
+enough. With taps, a user has five clusters and 0 dB at 128 samples, and the noise grows with the samples.
 
 {uplink}
 
@@ -254,8 +254,9 @@ and 5; any other length takes Bluestein's algorithm.
 ## Slots
 
 A `SlotReceiver` with one round, on one NR slot with two DMRS symbols: four users of 16-QAM at 0 dB with frequency
-offsets, 64 antennas and 16 taps. The noise is learned. Threads share the detector's passes; the channel's
-solver stays on one, and is most of a small slot's time.
+offsets, 64 antennas and 16 taps. The noise is learned. Threads share the detector's passes; the channel's solver
+stays on one, and is most of a small slot's time. What two threads gain also depends on how soon the system moves the
+second to a free core.
 
 {slots}
 
