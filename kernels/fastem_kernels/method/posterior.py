@@ -20,12 +20,12 @@ class Posterior(Method):
 
     def solve(self, slot: Slot, z: Reals, scores: Doubles, h: Reals) -> None:
         """To its own stop."""
-        self.propagate(slot, z, scores, h)
+        self.propagate(slot, z, scores, 0, h)
 
-    def propagate(self, slot: Slot, z: Reals, scores: Doubles, h: Reals) -> None:
-        """Run it, and report."""
-        self.solver.solve(slot, z, scores, self.max_iter, h)
-        self.report(slot, slot[self.solver.outcome].n_iter, slot[self.solver.outcome].converged)
+    def propagate(self, slot: Slot, z: Reals, scores: Doubles, spent: int, h: Reals) -> None:
+        """Run it on the passes that are not yet spent, and report."""
+        self.solver.solve(slot, z, scores, self.max_iter - spent, h)
+        self.report(slot, spent + slot[self.solver.outcome].n_iter, slot[self.solver.outcome].converged)
 
     def error(self, slot: Slot, z: Reals, h: Reals, out: Reals) -> None:
         """Its own variance."""
@@ -46,14 +46,14 @@ class OneRowPosterior(Posterior):
     reference: Scratch
 
     def solve(self, slot: Slot, z: Reals, scores: Doubles, h: Reals) -> None:
-        """The choice is made once."""
-        solver, newton = self.solver, self.newton
-        slot[self.path].fast = self.knows_gain(slot) and newton.solve(slot, z, h) != 0
+        """The general solver starts afresh if the fast path declines."""
+        solver, newton, tried = self.solver, self.newton, self.knows_gain(slot)
+        slot[self.path].fast = tried and newton.solve(slot, z, h) != 0
         if slot[self.path].fast:
             slot[solver.rows.mixture.chosen][0] = slot.component
             self.report(slot, slot[newton.steps].n_iter, slot[newton.steps].converged)
         else:
-            self.propagate(slot, z, scores, h)
+            self.propagate(slot, z, scores, slot[newton.steps].n_iter if tried else 0, h)
 
     def knows_gain(self, slot: Slot) -> bool:
         """Whether it is given; or shown by a statistic that stands above its noise, and is not saturated."""

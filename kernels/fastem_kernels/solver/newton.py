@@ -12,7 +12,7 @@ from fastem_kernels.runtime.memory import Reals
 from fastem_kernels.runtime.simd import LANES, Vec, like, load, store, total
 from fastem_kernels.runtime.slot import Slot
 from fastem_kernels.runtime.table import Scratch, State, Table, virtual
-from fastem_kernels.solver.stop import SETTLED, still_to_come
+from fastem_kernels.solver.stop import SETTLED, SLOWEST, still_to_come
 from fastem_kernels.structure.base import SAME_SPREAD, Structure
 
 NARROW = 0.1  # the τ/σ² below which the MAP point is within 0.2 dB of the posterior mean
@@ -50,7 +50,7 @@ class Newton(Table):
 
     @virtual
     def solve(self, slot: Slot, z: Reals, out: Reals) -> int:
-        """Write the MAP point and return 1; or return 0 at once if it would not be the posterior mean."""
+        """Write the MAP point and return 1; or return 0 if it would not be the posterior mean, or is not found."""
         size, h, own = 2 * self.likelihood.pilots.width, slot[self.point], slot[self.steps]
         shift = self.prior.nearby(slot.shift, SAME_SPREAD)
         state, _ = self.prior.prepare(slot, slot.component, shift)
@@ -58,9 +58,9 @@ class Newton(Table):
         length, error = dot(h, h, size), shift * self.prior.freedom(slot, slot.component, shift, state)
         slot.m_flops += flops.dot(size)
         to_snr = self.energy / (self.likelihood.adc.n_antennas * slot.noise)  # from a sum over antennas to a sample
+        snr, own.n_iter, own.n_steps, own.converged = length * to_snr, 0, 0, 0
         if error * to_snr > NARROW or length < CLEAR * error:
             return 0
-        snr, own.n_iter, own.n_steps, own.converged = length * to_snr, 0, 0, 0
         goal = SETTLED * error if self.tol < 0 else self.tol * self.tol * length
         if self.slope.matched and self.tol < 0 and snr < LINEAR:
             own.converged = 1
@@ -71,26 +71,32 @@ class Newton(Table):
                 self.slope.at(slot, h, slot[self.gradient])
                 settled = self.descend(slot, shift, state, goal, min((snr / CURVED) ** 2, 1.0))
                 own.converged = settled and self.tol < 0 and snr < SUFFICIENT
-            self.refine(slot, shift, state, goal, to_snr, out)
+            if not self.refine(slot, shift, state, goal, SETTLED * error, to_snr, out):
+                return 0
         copy(h, out, size)
         return 1
 
-    def refine(self, slot: Slot, shift: float, state: Reals, goal: float, to_snr: float, room: Reals) -> None:
-        """Pass over the samples and descend, until h has settled.
+    def refine(self, slot: Slot, shift: float, state: Reals, goal: float, small: float, to_snr: float, room: Reals) -> int:
+        """Pass over the samples and descend, until h has settled. Returns 0 if moves above `small` do not shrink.
 
+        They do not where saturated signs hide the length of h, whose curvature the slope's model then gets wrong.
         The first pass misses by about the square of how far it moved a sample, in deviations of the noise.
         """
         size, h, own, first = 2 * self.likelihood.pilots.width, slot[self.point], slot[self.steps], 0.0
+        change = 1e300
         while own.n_iter < self.max_iter and not own.converged:
             copy(h, room, size)
             self.slope.measure(slot, h, slot[self.gradient])
             self.descend(slot, shift, state, goal, 1.0)
             combine(1.0, h, -1.0, room, room, size)
-            change, own.n_iter = dot(room, room, size), own.n_iter + 1
+            previous, change, own.n_iter = change, dot(room, room, size), own.n_iter + 1
+            slot.m_flops += flops.rescale(size)
+            if change > max(SLOWEST * previous, small) and own.n_iter < self.max_iter:
+                return 0
             first = change if own.n_iter == 1 else first
             ahead = still_to_come(first, change, own.n_iter) if own.n_iter > 1 else min(change * to_snr, 1.0)
             own.converged = change * (ahead if self.tol < 0 else 1.0) <= goal
-            slot.m_flops += flops.rescale(size)
+        return 1
 
     def filter(self, slot: Slot, shift: float, state: Reals, x: Reals, y: Reals) -> None:
         """y ← W x, with C⁻¹y behind it."""
