@@ -76,7 +76,9 @@ class Newton(Table):
         copy(h, out, size)
         return 1
 
-    def refine(self, slot: Slot, shift: float, state: Reals, goal: float, small: float, to_snr: float, room: Reals) -> int:
+    def refine(
+        self, slot: Slot, shift: float, state: Reals, goal: float, small: float, to_snr: float, room: Reals
+    ) -> int:
         """Pass over the samples and descend, until h has settled. Returns 0 if moves above `small` do not shrink.
 
         They do not where saturated signs hide the length of h, whose curvature the slope's model then gets wrong.

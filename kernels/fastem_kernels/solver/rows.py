@@ -13,6 +13,7 @@ from fastem_kernels.solver.gains import Gains
 
 MINOR = 0.05  # of its user's power: a weaker tap that is also faint is taken as white
 STALE = 0.15  # a move of z below which even a tie is not worth another choice
+TOO_SHARP = 10.0  # e over the noise that a filter was made for, from which steps amplify the rounding of C̄⁻¹h
 MOST_SHARE = 0.999  # of e that a row's error may be, which only keeps v finite
 
 
@@ -80,6 +81,11 @@ class Rows(Table):
         """Follow e and g with v. The filters stay."""
         for i in range(self.mixture.n_rows):
             self.send(slot, i, self.mixture.freedom(slot, i, slot[self.messages.noises][i] / slot[self.gains.rows][i]))
+
+    def is_too_sharp(self, slot: Slot, i: int) -> bool:
+        """Whether a row's filter is far too sharp. Steps then multiply the part of C̄⁻¹h outside the range of C̄."""
+        noise, gain = slot[self.messages.noises][i], slot[self.gains.rows][i]
+        return noise > TOO_SHARP * gain * slot[self.mixture.shifts][i] and slot[self.mixture.counts][i] > 0
 
     def is_stale(self, slot: Slot, i: int, h: Reals) -> bool:
         """Whether z has moved past the row's patience: by its mean square over e, plus that of the log of its SNR."""

@@ -70,8 +70,7 @@ class Solver(Table):
             change += self.distance(slot, h, math.sqrt(gain / slot.gain), out)
             first = change if own.n_iter == 1 else first
             ahead = change * (still_to_come(first, change, own.n_iter) if self.tol < 0 else 1.0)
-            if ahead <= goal or change < error:
-                ahead = max(ahead, self.revise(slot, linear, goal, z, h, out))
+            ahead = max(ahead, self.revise(slot, linear, goal, ahead <= goal or change < error, z, h, out))
             own.converged = ahead <= goal
             if not own.converged:
                 self.rows.refresh(slot)
@@ -123,11 +122,11 @@ class Solver(Table):
         slot.m_flops += flops.rescale(self.descent.size)
         return dot(old, old, self.descent.size)
 
-    def revise(self, slot: Slot, linear: Linear, goal: float, z: Reals, h: Reals, room: Reals) -> float:
+    def revise(self, slot: Slot, linear: Linear, goal: float, near: bool, z: Reals, h: Reals, room: Reals) -> float:
         """Let the rows whose z has moved choose again, and settle h under the same sites. Returns its squared move."""
         gradient, chosen = slot[self.gradient], False
         for i in range(linear.n_rows):
-            if self.rows.is_stale(slot, i, h):
+            if self.rows.is_too_sharp(slot, i) or (near and self.rows.is_stale(slot, i, h)):
                 if not chosen:
                     copy(h, room, self.descent.size)
                     linear.gradient(slot, h, gradient)
