@@ -148,3 +148,17 @@ def test_singular_priors_and_extreme_noise_stay_bounded(method, noise_var, path,
     r = receiver.observe(np.r_[support.white(0, 10, 1) * ray, support.white(1, 10, 9)], 0)
     result = fastem.Estimator(prior, receiver, method, path=path).solve(r)
     assert abs(result.h).max() < 10 and np.isfinite(result.err_var).all()
+
+
+@pytest.mark.parametrize(
+    ("pilots", "snr_db"), [(np.ones(16), 10), (np.ones(16), 20), (fastem.spiral_pilots(48), 60)], ids=["10", "20", "60"]
+)
+def test_no_estimate_runs_away_under_covariances_of_rank_one(pilots, snr_db):
+    h = fastem.simulate_scm(7000, 64, 1, 0.05, seed=3).h
+    prior, h, receiver = (
+        fastem.fit_gmm(h[1000:], 32, max_iter=8),
+        h[:1000],
+        fastem.Receiver(pilots, 10 ** (-snr_db / 10)),
+    )
+    errors = np.mean(abs(fastem.Estimator(prior, receiver)(receiver.observe(h, 1)) - h) ** 2, axis=1)
+    assert errors.max() < np.mean(abs(h) ** 2, axis=1).max()  # the worst error of zeros
