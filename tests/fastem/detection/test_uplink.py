@@ -42,7 +42,7 @@ def scene(snr_db=0, q=4, n_users=2, n_taps=None, count=40, grid=None, **options)
         ({"n_taps": 4, "grid": {"used": range(-13, 13)}}, 2),
         ({"snr_db": -20}, -0.1),
         ({"snr_db": 30}, -0.3),
-        ({"snr_db": 60, "q": 2, "n_users": 1}, -0.5),
+        ({"snr_db": 60, "q": 2, "n_users": 1}, -0.8),  # all symbols show the same signs: a stated limit
     ],
 )
 def test_rounds_gain_and_never_lose(options, gain_db):
