@@ -13,6 +13,7 @@ from fastem.common.checks import Array
 from fastem.engine.calls.blocks import BlockRunner, Blocks
 from fastem.engine.calls.codes import is_codes
 from fastem.engine.calls.runner import Workspace
+from fastem.engine.cost.blocks import BlockBound
 from fastem.engine.cost.worst import EstimateBound
 from fastem.engine.cost.worst_blocks import slot_bound
 from fastem.engine.tables.reception import SlotDesign
@@ -47,9 +48,14 @@ class SlotRunner(BlockRunner):
     def __init__(self, table: Reception, design: SlotDesign, n_samples: int, n_threads: int | None) -> None:
         super().__init__(table, design.front, design.data, n_threads)
         self.n_samples, self._interrupted = n_samples, threading.local()
-        self.bound = slot_bound(table, EstimateBound(design.solver))
+        self._solver = design.solver
         self._threaded = _Threaded(table, design.data.real, SHARE(self._share))
         self._work, self._helpers = self.image.function(table.crew, "work"), Workspace(self.image)
+
+    @property
+    def bound(self) -> BlockBound:
+        """The most that a slot can cost."""
+        return slot_bound(self.table, EstimateBound(self._solver))
 
     def _share(self, crew: int, main: int) -> int:
         """An exception cannot pass through the kernel, so it waits until that has returned."""
